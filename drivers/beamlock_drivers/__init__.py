@@ -1,0 +1,1 @@
+"""Samples in and out. Knows nothing of OFDM."""

@@ -1,0 +1,53 @@
+"""What every source of samples offers."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class InputError(ValueError):
+    """A file, device or setting that cannot be used. The message names cause and remedy."""
+
+
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    """`count` instants were written to the caller's buffer, with no gap among them.
+
+    A `first_sample` beyond the end of the chunk before it means lost samples, unless `fresh`.
+    """
+
+    first_sample: int
+    count: int
+    fresh: bool = False
+    """Nothing connects this chunk to earlier ones: the first, or a restarted sender's."""
+    time_ns: int | None = None
+    """The hardware time of `first_sample`."""
+
+
+@dataclass(frozen=True, slots=True)
+class End:
+    """The stream has ended. A source that keeps running may start another."""
+
+
+class Source(Protocol):
+    channels: int
+    live: bool
+    """True if the sender does not wait, so that a slow reader must drop frames."""
+    total_samples: int | None
+    """How many instants the source will give, if it knows."""
+    connected: bool
+    bad_messages: int
+    overflows: int
+    timeouts: int
+    reopens: int
+
+    def read(self, out: NDArray[np.complex64], timeout_s: float) -> Chunk | End | None:
+        """Fill the start of the C-contiguous `out[instant, channel]`; None if nothing came.
+
+        Integer formats are scaled so that full scale is 1. What does not fit waits for the
+        next call.
+        """
+
+    def close(self) -> None: ...

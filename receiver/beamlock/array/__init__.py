@@ -1,0 +1,1 @@
+"""The antenna array: steering vectors, beamspace and calibration."""

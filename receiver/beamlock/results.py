@@ -1,0 +1,44 @@
+"""What the receiver makes of a frame."""
+
+from dataclasses import dataclass
+
+from beamlock.arrays import Samples
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class UserResult:
+    """One user heard in one frame. Unknown values are None; CFOs are in carrier spacings."""
+
+    user: int
+    cfo: float
+    training_cfo: float
+    doa_deg: float | None
+    spread_deg: float | None
+    snr_db: float | None
+    sinr_db: float | None
+    evm: float
+    sequence: int | None
+    payload: bytes | None
+    """None unless the packet passed its CRC."""
+    symbols: Samples | None = None
+    """Equalized data symbols, unbiased, in the order sent; None unless asked for."""
+    group: int | None = None
+    """`fs-beam-ug` only: the lowest id among the users decoded together with this one."""
+    array_fit: float | None = None
+    """How alike the phase steps between neighbouring antennas are: 1 for one plane wave."""
+
+    @property
+    def crc_ok(self) -> bool:
+        return self.payload is not None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Frame:
+    """One frame, and the users heard in it in the configuration's order."""
+
+    sample: int
+    users: tuple[UserResult, ...]
+    clipped: float = 0.0
+    """The share of the training block's I and Q values that sit on a rail."""
+    retries_skipped: bool = False
+    """A CRC failed, and the caller had ruled out the dearer attempts."""

@@ -1,0 +1,1 @@
+"""Portable vector types for Numba kernels, and an FFT built on them."""

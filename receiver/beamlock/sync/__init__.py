@@ -1,0 +1,1 @@
+"""From a training block to CFOs, angles and channels."""

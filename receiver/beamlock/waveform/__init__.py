@@ -1,0 +1,1 @@
+"""Waveform version 1: frame layout, constellations, coding and the transmitter."""

@@ -1,0 +1,1 @@
+"""What people run: commands, the simulator, the paper's figures, benchmarks."""
