@@ -1,0 +1,88 @@
+"""The `beamlock` command. Each subcommand is the function `command` of the module of its name."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from beamlock.cache import prepare_numba_cache
+from beamlock_tools.cli.logs import set_up_logging
+
+_PANELS = {
+    "Receive": ("demo", "run", "decode", "listen", "monitor"),
+    "Make signals": ("simulate", "replay", "transmit"),
+    "Set up": ("doctor", "calibrate", "record", "keys"),
+    "Measure": ("bench", "reproduce", "soak"),
+}
+_INTERRUPTED = 130
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"beamlock {version('beamlock')}")
+        raise typer.Exit
+
+
+def _options(
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Log more, and show tracebacks.")
+    ] = False,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """A real-time multi-user OFDM receiver for antenna arrays."""
+    set_up_logging(verbose=verbose)
+
+
+def build_app(only: str | None = None) -> typer.Typer:
+    """All commands, or just the one named, which starts sooner."""
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    panels = {name: panel for panel, names in _PANELS.items() for name in names}
+    for name in [only] if only in panels else panels:
+        try:
+            module = import_module(f"{__name__}.{name}")
+        except ModuleNotFoundError as error:  # TEMPORARY: while commands are being written
+            if error.name != f"{__name__}.{name}":
+                raise
+            continue
+        app.command(name, rich_help_panel=panels[name])(module.command)
+    return app
+
+
+def _report(error: Exception) -> int:
+    """Say what went wrong, and return the exit status."""
+    from beamlock import ConfigError
+    from beamlock_drivers.source import InputError
+
+    log = logging.getLogger("beamlock")
+    log.debug("traceback", exc_info=error)
+    if isinstance(error, ConfigError | InputError):
+        log.error("%s", error)
+        return 2
+    if isinstance(error, OSError | RuntimeError):
+        log.error("%s", error)
+    else:
+        log.error("%s: %s\n`beamlock --verbose ...` shows where.", type(error).__name__, error)
+    return 1
+
+
+def main() -> None:
+    # Parallel work is done by processes. BLAS reads these when it is loaded.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    set_up_logging(verbose=False)
+    try:
+        prepare_numba_cache()
+        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="beamlock")
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED)
+    except Exception as error:
+        sys.exit(_report(error))
