@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+MAX_SAMPLE_INDEX = 2**63 - 1
+
 
 class InputError(ValueError):
     """A file, device or setting that cannot be used. The message names cause and remedy."""

@@ -1,0 +1,1 @@
+"""SigMF recordings, in and out."""
