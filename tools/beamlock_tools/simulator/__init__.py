@@ -1,0 +1,22 @@
+"""A seeded stream of array samples, with the truth about every frame in it."""
+
+from beamlock_tools.simulator.channels import OneRing
+from beamlock_tools.simulator.presets import bench_top_config, paper_config, senders_for
+from beamlock_tools.simulator.scene import Frontend, Scene, Sender, Tone
+from beamlock_tools.simulator.stream import Piece, Simulation
+from beamlock_tools.simulator.truth import FrameTruth, UserTruth
+
+__all__ = [
+    "FrameTruth",
+    "Frontend",
+    "OneRing",
+    "Piece",
+    "Scene",
+    "Sender",
+    "Simulation",
+    "Tone",
+    "UserTruth",
+    "bench_top_config",
+    "paper_config",
+    "senders_for",
+]

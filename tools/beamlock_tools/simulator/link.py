@@ -1,0 +1,128 @@
+"""One sender, frame after frame: its payloads, its oscillator and its channel."""
+
+import math
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from beamlock import Transmitter
+from beamlock.arrays import Doubles, Samples
+from beamlock.config import User
+from beamlock_tools.simulator.channels import Place, phasors
+from beamlock_tools.simulator.delay import delay_filters, resample
+from beamlock_tools.simulator.frontend import Radios, unbalance
+from beamlock_tools.simulator.scene import Scene, bounds
+from beamlock_tools.simulator.truth import UserTruth
+
+_SPANS = ("doa_deg", "snr_db", "cfo", "delay_samples", "clock_ppm")
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A sender's frame at the array: `copies @ taps`, from `first_sample` on."""
+
+    first_sample: int
+    copies: Samples
+    """[instant, tap]: the signal, delayed by each tap and turned by the oscillator."""
+    taps: Samples
+    truth: UserTruth
+
+
+@dataclass(frozen=True)
+class _State:
+    doa_deg: float | None
+    snr_db: float
+    cfo: float
+    delay_samples: float
+    clock_ppm: float
+    first_tap: int
+    taps: Samples
+    """[Doppler line, tap, antenna]"""
+    doppler_hz: tuple[float, ...]
+
+
+class Link:
+    def __init__(self, scene: Scene, index: int, radios: Radios) -> None:
+        self._scene, self._index, self._radios = scene, index, radios
+        self._sender = sender = scene.senders[index]
+        config = scene.config
+        if all(user.id != sender.id for user in config.users):
+            config = msgspec.structs.replace(config, users=(User(sender.id),))
+        self._transmitter = Transmitter(config, sender.id)
+        # A stream for each purpose, so that changing one thing in a scene redraws nothing else.
+        seeds = np.random.SeedSequence([scene.seed, 1, sender.id]).spawn(4)
+        self._channel_seed = seeds[0]
+        self._channel_rng, self._span_rng, self._traffic_rng, self._phase_rng = map(
+            np.random.default_rng, seeds
+        )
+        self._swing_phases, self._swing_rates = self._span_rng.random((2, len(_SPANS)))
+        self._state: _State | None = None
+        self._sequence = 0
+
+    def send(self, frame: int, start: int) -> Arrival | None:
+        """The frame that starts at `start`, or None if the sender stays silent."""
+        sender, waveform = self._sender, self._scene.config.waveform
+        if self._state is None or self._scene.motion != "fixed":
+            self._state = self._draw(frame)
+        if self._traffic_rng.random() >= sender.activity:
+            return None
+        state, sequence = self._state, self._sequence
+        self._sequence = (sequence + 1) % 65536
+        payload = self._traffic_rng.bytes(self._transmitter.payload_bytes)
+        signal = self._transmitter.frame(payload, sequence)
+        signal = unbalance(signal, sender.iq_gain_db, sender.iq_phase_deg)
+        if state.clock_ppm:
+            signal = resample(signal, state.clock_ppm)
+
+        _, tap_count, antennas = state.taps.shape
+        delayed = sliding_window_view(np.pad(signal, tap_count - 1), tap_count)[:, ::-1]
+        first_sample = start + state.first_tap
+        instants = np.arange(first_sample, first_sample + len(delayed))
+        radians = 2 * np.pi * state.cfo / waveform.fft_size * instants
+        if sender.phase_noise_deg:
+            step = math.radians(sender.phase_noise_deg) / math.sqrt(waveform.block_samples)
+            radians += np.cumsum(self._phase_rng.normal(0, step, instants.size))
+        doppler_steps = 2 * np.pi * np.array(state.doppler_hz) / waveform.sample_rate_hz
+        turns = phasors(radians[:, None] + np.outer(instants, doppler_steps))
+        truth = UserTruth(
+            user=sender.id,
+            sequence=sequence,
+            payload=payload,
+            symbols=self._transmitter.symbols(payload, sequence),
+            cfo=state.cfo,
+            doa_deg=state.doa_deg,
+            snr_db=state.snr_db,
+            delay_samples=state.delay_samples,
+            clock_ppm=state.clock_ppm,
+            taps=np.tensordot(phasors(doppler_steps * start), state.taps, 1),
+            first_tap=state.first_tap,
+        )
+        copies = (turns[:, :, None] * delayed[:, None, :]).reshape(instants.size, -1)
+        return Arrival(first_sample, copies, state.taps.reshape(-1, antennas), truth)
+
+    def _shares(self, frame: int) -> Doubles:
+        """Where each of the sender's values lies within its span, from 0 to 1."""
+        if self._scene.motion != "drift":
+            return self._span_rng.random(len(_SPANS))
+        swings = frame / self._scene.drift_frames * (0.75 + self._swing_rates / 2)
+        shares: Doubles = (1 + np.sin(2 * np.pi * (swings + self._swing_phases))) / 2
+        return shares
+
+    def _draw(self, frame: int) -> _State:
+        scene = self._scene
+        low, high = np.array([bounds(getattr(self._sender, name)) for name in _SPANS]).T
+        values = low + (high - low) * self._shares(frame)
+        doa_deg, snr_db, cfo, delay_samples, clock_ppm = values.tolist()
+        if scene.motion == "drift":
+            # The same scatterers every time: they move along with the sender.
+            self._channel_rng = np.random.default_rng(self._channel_seed)
+        place = Place(self._index, doa_deg, max(scene.config.taps - 1 - delay_samples, 0))
+        paths = scene.channel.draw(self._channel_rng, scene.config, place)
+        first_tap, filters = delay_filters(paths.delay_samples + delay_samples)
+        amplitude = math.sqrt(self._radios.noise_power * 10 ** (snr_db / 10))
+        first_tap, taps = self._radios.shape(first_tap, amplitude * (filters @ paths.gains))
+        return _State(
+            paths.doa_deg, snr_db, cfo, delay_samples, clock_ppm, first_tap, taps, paths.doppler_hz
+        )
