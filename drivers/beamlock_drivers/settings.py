@@ -1,21 +1,16 @@
 """The keys of a configuration's `[source]` table. Importing this loads neither NumPy nor ZeroMQ."""
 
 import math
-from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal
 
 import msgspec
 
+# The configuration loader takes these from the folder of its file.
+FilePath = Annotated[str, msgspec.Meta(extra={"path": True})]
+
 
 class _Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag_field="kind"):
-    def relative_to(self, folder: Path) -> Self:
-        """The same settings, with each relative path taken from `folder`."""
-        paths = {
-            key: str(folder / Path(value).expanduser())
-            for key in ("path", "secret_key", "server_key")
-            if (value := getattr(self, key, None)) is not None
-        }
-        return msgspec.structs.replace(self, **paths)
+    pass
 
 
 class ZmqSettings(_Settings, frozen=True, tag="zmq"):
@@ -23,9 +18,9 @@ class ZmqSettings(_Settings, frozen=True, tag="zmq"):
     socket: Literal["pull", "sub"] = "pull"
     framing: Literal["beamlock", "raw", "gnuradio"] = "beamlock"
     keep_running: bool = False
-    server_key: str | None = None
+    server_key: FilePath | None = None
     """The sender's public key file. It turns CurveZMQ on."""
-    secret_key: str | None = None
+    secret_key: FilePath | None = None
     """This receiver's secret key file."""
 
     def __post_init__(self) -> None:
@@ -34,7 +29,7 @@ class ZmqSettings(_Settings, frozen=True, tag="zmq"):
 
 
 class SigmfSettings(_Settings, frozen=True, tag="sigmf"):
-    path: str
+    path: FilePath
     format: str | None = None
     """The SigMF datatype of a file that has no metadata."""
 

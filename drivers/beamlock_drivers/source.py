@@ -53,3 +53,8 @@ class Source(Protocol):
         """
 
     def close(self) -> None: ...
+
+
+def same_rate(first_hz: float, second_hz: float) -> bool:
+    """Equal but for the rounding of a radio's clock divider: within one part in a million."""
+    return abs(first_hz - second_hz) <= 1e-6 * second_hz

@@ -68,7 +68,13 @@ class _AllowedClients:
     """What pyzmq's authenticator asks about each client."""
 
     def __init__(self, paths: Sequence[str | Path]) -> None:
-        self._keys = {_read_key(path, "public") for path in paths}
+        self._keys = {
+            _read_key(file, "public")
+            for path in map(Path, paths)
+            for file in (path.glob("*.key") if path.is_dir() else [path])
+        }
+        if not self._keys:
+            raise InputError(f"no client is allowed: put the clients' .key files into {paths[0]}")
         self._refusals = ThrottledLog(_log)
 
     def callback(self, _domain: str, key: bytes) -> bool:
@@ -90,7 +96,7 @@ def is_local(endpoint: str) -> bool:
 
 
 class Binding:
-    """Binds `socket`; with a `secret_key` file, for the `allowed_clients`' key files alone.
+    """Binds `socket`; with a `secret_key` file, only for `allowed_clients` (key files or folders).
 
     A context can hold one binding with keys. `close` it before the context is terminated.
     """

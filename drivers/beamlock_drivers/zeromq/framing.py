@@ -137,7 +137,7 @@ class RawFraming:
     @staticmethod
     def _is_end(message: memoryview) -> bool:
         try:
-            return message[:1] == b"{" and _read_header(message).end
+            return bytes(message[:1]) == b"{" and _read_header(message).end
         except BadMessageError:
             return False
 

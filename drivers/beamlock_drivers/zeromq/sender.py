@@ -73,7 +73,8 @@ class ZmqSender:
                 "channels": self._channels,
                 "format": self._format.name,
             }
-            self._socket.send_multipart([msgspec.json.encode(header), self._format.encode(part)])
+            payload = self._format.encode(part).data
+            self._socket.send_multipart([msgspec.json.encode(header), payload])
             self.next_sample += len(part)
 
     def end(self) -> None:

@@ -1,0 +1,94 @@
+"""One data file and its metadata, as a list of stretches that each lie in one piece."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamlock_drivers.formats import sample_format
+from beamlock_drivers.sigmf.metadata import Capture, Metadata
+from beamlock_drivers.sigmf.storage import StoredFile
+from beamlock_drivers.source import MAX_SAMPLE_INDEX, InputError
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Stretch:
+    restarts: int
+    """How often the sample index has jumped back before this."""
+    first_sample: int
+    count: int
+    byte_offset: int
+    time_ns: int | None
+
+
+class Recording:
+    def __init__(self, data: StoredFile, metadata: Metadata) -> None:
+        description = metadata.description
+        self.name = data.name
+        self.channels = description.num_channels or 1
+        self.sample_rate_hz = description.sample_rate
+        self.center_frequency_hz = metadata.captures[0].frequency if metadata.captures else None
+        try:
+            self.format = sample_format(description.datatype)
+        except InputError as error:
+            raise InputError(f"{data.name}: {error}") from None
+        self.instant_bytes = self.channels * self.format.sample_bytes
+        self._data = data
+        self.stretches = self._lay_out(metadata)
+
+    def read(self, byte_offset: int, out: NDArray[np.complex64]) -> None:
+        raw = self._data.lend(byte_offset, out.size * self.format.sample_bytes)
+        self.format.decode(raw, out)
+
+    def close(self) -> None:
+        self._data.close()
+
+    def _lay_out(self, metadata: Metadata) -> list[Stretch]:
+        captures, origin = _captures_from_start(metadata)
+        end_byte = self._data.size - metadata.description.trailing_bytes
+        stretches = []
+        byte_offset, restarts, next_sample = 0, 0, metadata.description.offset
+        cut_short = False
+        for capture, following in zip(captures, [*captures[1:], None], strict=True):
+            byte_offset += capture.header_bytes
+            count, torn_bytes = divmod(max(0, end_byte - byte_offset), self.instant_bytes)
+            if following is None:
+                cut_short |= torn_bytes > 0 or byte_offset > end_byte
+            else:
+                declared = following.sample_start - capture.sample_start
+                cut_short |= count < declared
+                count = min(count, declared)
+            first_sample = next_sample if capture.global_index is None else capture.global_index
+            if first_sample + count > MAX_SAMPLE_INDEX:
+                raise InputError(f"{self.name}: core:global_index does not fit into 63 bits")
+            restarts += bool(stretches) and first_sample < next_sample
+            if count:
+                stretch = Stretch(restarts, first_sample, count, byte_offset, capture.time_ns)
+                stretches.append(stretch)
+            if cut_short:
+                held = capture.sample_start - origin + count
+                _log.warning("%s is truncated: reading its %d whole instants", self.name, held)
+                break
+            byte_offset += count * self.instant_bytes
+            next_sample = first_sample + count
+        return stretches
+
+
+def _captures_from_start(metadata: Metadata) -> tuple[list[Capture], int]:
+    """The captures in order, covering the whole file; and the `sample_start` of its first byte."""
+    captures = sorted(metadata.captures, key=lambda capture: capture.sample_start)
+    # SigMF counts sample_start from core:offset, but some writers count it from 0.
+    origin = metadata.description.offset
+    if captures and captures[0].sample_start < origin:
+        origin = 0
+    if not captures:
+        return [Capture(origin)], origin
+    first = captures[0]
+    if first.sample_start > origin:
+        lead = first.sample_start - origin
+        index = None if first.global_index is None else max(0, first.global_index - lead)
+        captures.insert(0, Capture(origin, index))
+    return captures, origin
