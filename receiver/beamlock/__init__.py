@@ -1,14 +1,18 @@
 """A multi-user OFDM receiver for antenna arrays.
 
-The names in `__all__` are the public API. Every submodule is internal.
+The names in `__all__` are the public API. Every submodule but `theory` is internal.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from beamlock import theory
     from beamlock.config import Config, ConfigError, load_config, parse_config
+    from beamlock.receiver import Receiver
     from beamlock.results import Frame, UserResult
+    from beamlock.service.messages import Packet, Scope, Status, Symbols, Telemetry
+    from beamlock.service.subscriber import Subscriber
     from beamlock.waveform.transmitter import Transmitter
 
 # Loaded on first use, so that a subscriber or `--help` does not wait for Numba.
@@ -16,6 +20,13 @@ _HOMES = {
     "Config": "config",
     "ConfigError": "config",
     "Frame": "results",
+    "Packet": "service.messages",
+    "Receiver": "receiver",
+    "Scope": "service.messages",
+    "Status": "service.messages",
+    "Subscriber": "service.subscriber",
+    "Symbols": "service.messages",
+    "Telemetry": "service.messages",
     "Transmitter": "waveform.transmitter",
     "UserResult": "results",
     "load_config": "config",
@@ -26,14 +37,28 @@ __all__ = [
     "Config",
     "ConfigError",
     "Frame",
+    "Packet",
+    "Receiver",
+    "Scope",
+    "Status",
+    "Subscriber",
+    "Symbols",
+    "Telemetry",
     "Transmitter",
     "UserResult",
     "load_config",
     "parse_config",
+    "theory",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "theory":
+        return import_module("beamlock.theory")
     if name not in _HOMES:
         raise AttributeError(f"module 'beamlock' has no attribute {name!r}")
     return getattr(import_module(f"beamlock.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,10 +1,16 @@
-"""Every configuration key, with its default."""
+"""Every configuration key, with its default and its range."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
+from msgspec import Meta
+
+from beamlock.config import limits
+from beamlock_drivers.settings import FilePath, SourceSettings
 
 Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
+Positive = Annotated[float, Meta(gt=0)]
+Count = Annotated[int, Meta(ge=0)]
 
 BITS_PER_SYMBOL: dict[Modulation, int] = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
@@ -18,13 +24,13 @@ class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Waveform(Section, frozen=True):
-    sample_rate_hz: float
-    fft_size: int = 64
-    cyclic_prefix: int = 9
-    data_blocks: int = 13
-    guard_carriers: int = 0
+    sample_rate_hz: Annotated[float, Meta(ge=1, le=1e12)]
+    fft_size: Annotated[int, Meta(ge=32, le=4096)] = 64
+    cyclic_prefix: Count = 9
+    data_blocks: Annotated[int, Meta(ge=1, le=limits.MAX_DATA_BLOCKS)] = 13
+    guard_carriers: Count = 0
     dc_null: bool = False
-    pilot_spacing: int = 0
+    pilot_spacing: Annotated[int, Meta(ge=0, le=65_536)] = 0
 
     @property
     def block_samples(self) -> int:
@@ -40,37 +46,63 @@ class Waveform(Section, frozen=True):
 
 
 class Array(Section, frozen=True):
-    antennas: int
+    antennas: Annotated[int, Meta(ge=1, le=limits.MAX_ANTENNAS)]
     geometry: Literal["ula", "unknown"] = "ula"
-    spacing_wavelengths: float = 0.5
-    calibration: str | None = None
+    spacing_wavelengths: Annotated[float, Meta(gt=0, le=100)] = 0.5
+    calibration: FilePath | None = None
 
 
 class User(Section, frozen=True):
-    id: int
+    id: Annotated[int, Meta(ge=0, le=65_535)]
     modulation: Modulation = "16qam"
     code: Literal["none", "conv"] = "none"
 
 
 class Sync(Section, frozen=True):
     method: Literal["joint", "fs-beam", "fs-beam-ug"] = "joint"
-    taps: int | None = None
-    max_cfo: float = 0.5
-    false_alarm_rate: float = 1e-10
+    taps: Annotated[int, Meta(ge=1)] | None = None
+    max_cfo: Annotated[float, Meta(ge=0, le=8)] = 0.5
+    false_alarm_rate: Annotated[float, Meta(ge=1e-30, le=0.01)] = 1e-10
     # The rest is for the paper's methods, with its defaults.
-    angular_spread_deg: float = 5.0
-    iterations: int = 5
-    spatial_fft_size: int | None = None
-    beam_threshold: float = 10.0
-    critical_threshold: float = 2 / 3
-    guard_interval_deg: float | None = None
+    angular_spread_deg: Annotated[float, Meta(ge=0, le=90)] = 5.0
+    iterations: Annotated[int, Meta(ge=1, le=100)] = 5
+    spatial_fft_size: Annotated[int, Meta(ge=1, le=16_384)] | None = None
+    beam_threshold: Annotated[float, Meta(ge=0)] = 10.0
+    critical_threshold: Annotated[float, Meta(ge=0)] = 2 / 3
+    guard_interval_deg: Annotated[float, Meta(ge=0, le=180)] | None = None
+
+
+class Publish(Section, frozen=True):
+    endpoint: str = "tcp://127.0.0.1:5556"
+    symbols: bool = False
+    wait_for_subscribers: Annotated[int, Meta(ge=0, le=1000)] = 0
+    log: FilePath | None = None
+    secret_key: FilePath | None = None
+    allowed_clients: tuple[FilePath, ...] = ()
+
+
+class Workers(Section, frozen=True):
+    count: Annotated[int, Meta(ge=1, le=limits.MAX_WORKERS)] | None = None
+    timeout_s: Positive | None = None
+    buffer_mb: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+
+
+class Metrics(Section, frozen=True):
+    port: Annotated[int, Meta(ge=1, le=65_535)] | None = None
+    host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"
 
 
 class Config(Section, frozen=True):
+    """A whole set-up. `load_config` and `parse_config` make one, and check it."""
+
     waveform: Waveform
     array: Array
-    users: tuple[User, ...]
+    users: Annotated[tuple[User, ...], Meta(min_length=1, max_length=limits.MAX_USERS)]
     sync: Sync = Sync()
+    source: SourceSettings | None = None
+    publish: Publish = Publish()
+    workers: Workers = Workers()
+    metrics: Metrics = Metrics()
 
     @property
     def taps(self) -> int:

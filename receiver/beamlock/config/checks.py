@@ -1,0 +1,112 @@
+"""What must hold between keys, and what is legal but will work badly."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from beamlock.config import limits
+from beamlock.config.schema import BITS_PER_SYMBOL, Config, ConfigError, User, Waveform
+
+
+def _active_carriers(waveform: Waveform) -> int:
+    in_band = min(waveform.fft_size, waveform.fft_size - 2 * waveform.guard_carriers + 1)
+    return in_band - waveform.dc_null
+
+
+def data_symbols(waveform: Waveform) -> int:
+    """How many data symbols a user sends in a frame."""
+    active, spacing = _active_carriers(waveform), waveform.pilot_spacing
+    pilots = len(range(spacing // 2, active, spacing)) if spacing else 0
+    return waveform.data_blocks * (active - pilots)
+
+
+def payload_bytes(waveform: Waveform, user: User) -> int:
+    """What a frame leaves for the payload. This builds no table, so any size is safe to ask."""
+    bits = data_symbols(waveform) * BITS_PER_SYMBOL[user.modulation]
+    return (bits // 2 - 6 if user.code == "conv" else bits) // 8 - 8
+
+
+def check(config: Config) -> None:
+    _check_waveform(config)
+    _check_users(config)
+    _check_sync(config)
+    if bool(config.publish.secret_key) != bool(config.publish.allowed_clients):
+        raise ConfigError(
+            "publish.secret_key and publish.allowed_clients go together; "
+            "`beamlock keys` makes the files for both"
+        )
+
+
+def _check_waveform(config: Config) -> None:
+    waveform = config.waveform
+    size = waveform.fft_size
+    if size & (size - 1):
+        raise ConfigError(f"waveform.fft_size must be a power of two, not {size}")
+    if waveform.cyclic_prefix > size:
+        raise ConfigError(
+            f"waveform.cyclic_prefix must be at most fft_size, {size}, not {waveform.cyclic_prefix}"
+        )
+    if _active_carriers(waveform) < 2:
+        raise ConfigError(
+            f"waveform.guard_carriers must be below half of fft_size, {size // 2}, "
+            f"not {waveform.guard_carriers}"
+        )
+    if waveform.pilot_spacing == 1:
+        raise ConfigError(
+            "waveform.pilot_spacing = 1 leaves no carrier for data; 0 means no pilots"
+        )
+    antenna_samples = waveform.frame_samples * config.array.antennas
+    if antenna_samples > limits.MAX_FRAME_ANTENNA_SAMPLES:
+        raise ConfigError(
+            f"a frame holds {antenna_samples:,} samples over all array.antennas, above the limit "
+            f"of {limits.MAX_FRAME_ANTENNA_SAMPLES:,}; lower waveform.data_blocks"
+        )
+
+
+def _check_users(config: Config) -> None:
+    user_id, uses = Counter(user.id for user in config.users).most_common(1)[0]
+    if uses > 1:
+        raise ConfigError(f"users: the id {user_id} is given {uses} times; each user needs its own")
+    for index, user in enumerate(config.users):
+        room = payload_bytes(config.waveform, user)
+        if not 1 <= room <= limits.MAX_PAYLOAD_BYTES:
+            raise ConfigError(
+                f"a frame leaves users[{index}] (id {user.id}) {max(room, 0):,} bytes of payload, "
+                f"but it must be 1 to {limits.MAX_PAYLOAD_BYTES:,}; "
+                f"{'raise' if room < 1 else 'lower'} waveform.data_blocks or the modulation"
+            )
+
+
+def _check_sync(config: Config) -> None:
+    active = _active_carriers(config.waveform)
+    if config.taps >= config.waveform.fft_size:
+        raise ConfigError(
+            f"sync.taps (by default cyclic_prefix + 1) must be below waveform.fft_size, "
+            f"{config.waveform.fft_size}, not {config.taps}: {active} training symbols "
+            "cannot tell so long a channel from noise"
+        )
+    size = config.sync.spatial_fft_size
+    if size is not None and size < config.array.antennas:
+        raise ConfigError(
+            f"sync.spatial_fft_size must be at least array.antennas, {config.array.antennas}, "
+            f"not {size}"
+        )
+
+
+def cautions(config: Config) -> Iterator[str]:
+    """A sentence for each setting that is legal but cannot work well."""
+    array, prefix = config.array, config.waveform.cyclic_prefix
+    if len(config.users) > array.antennas:
+        yield (
+            f"there are more users ({len(config.users)}) than array.antennas ({array.antennas}): "
+            "expect lost packets whenever more users than antennas send in one frame"
+        )
+    if array.geometry == "ula" and array.antennas > 1 and array.spacing_wavelengths > 0.5:
+        yield (
+            f"array.spacing_wavelengths is {array.spacing_wavelengths:g}, above half a wave: "
+            "angles are ambiguous, and the one nearest to broadside is reported"
+        )
+    if config.taps > prefix + 1:
+        yield (
+            f"sync.taps is {config.taps}, but waveform.cyclic_prefix covers only {prefix + 1}: "
+            "later paths leak from one block into the next"
+        )
