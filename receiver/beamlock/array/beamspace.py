@@ -1,0 +1,55 @@
+"""The FFT across the antennas, planned once by pyFFTW."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import pyfftw
+
+from beamlock.arrays import Samples
+from beamlock.cache import cache_folder
+
+
+@cache
+def _wisdom_file() -> Path:
+    path = cache_folder() / "fftw-wisdom"
+    with suppress(OSError):
+        pyfftw.import_wisdom((b"", path.read_bytes(), b""))
+    return path
+
+
+def _plan(source: Samples, target: Samples, direction: str) -> pyfftw.FFTW:
+    path = _wisdom_file()
+    known = pyfftw.export_wisdom()[1]
+    plan = pyfftw.FFTW(source, target, direction=direction, planning_timelimit=0.2)
+    learnt = pyfftw.export_wisdom()[1]
+    if len(learnt) > len(known):
+        # Several workers may plan at once, so the file is replaced whole.
+        draft = path.with_suffix(f".{os.getpid()}")
+        with suppress(OSError):
+            draft.write_bytes(learnt)
+            draft.replace(path)
+    return plan
+
+
+class SpatialFft:
+    """Σₘ y[m]·exp(∓j·2π·i·m/size) for each row y, unscaled and padded with zeros to `size`.
+
+    Forward bin i looks at spacing·cos θ = −i/size, modulo 1.
+    """
+
+    def __init__(self, rows: int, antennas: int, size: int, *, inverse: bool = False) -> None:
+        self._padded: Samples = pyfftw.empty_aligned((rows, size), "complex64", n=64)
+        self._beams: Samples = pyfftw.empty_aligned((rows, size), "complex64", n=64)
+        self._plan = _plan(
+            self._padded, self._beams, "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
+        )
+        self._padded[:] = 0
+        self._antennas = self._padded[:, :antennas]
+
+    def __call__(self, samples: Samples) -> Samples:
+        """[row, antenna] to [row, bin]. The next call overwrites the result."""
+        self._antennas[:] = samples
+        self._plan.execute()
+        return self._beams

@@ -1,0 +1,56 @@
+"""Functions of lanes that kernels share."""
+
+import math
+
+import numpy as np
+
+from beamlock.arrays import Floats, Samples
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import LANES, Lanes, join, nearest
+from beamlock.simd.memory import transpose
+
+
+@kernel
+def phasor(angle_rad: Lanes) -> Lanes:
+    """exp(j·angle), to about 1e-6: a series at a quarter of the angle, squared twice."""
+    x = (angle_rad - nearest(angle_rad * (0.5 / math.pi)) * (2 * math.pi)) * 0.25
+    square = x * x
+    cosine = 1 + square * (-1 / 2 + square * (1 / 24 + square * (-1 / 720 + square * (1 / 40320))))
+    sine = x * (1 + square * (-1 / 6 + square * (1 / 120 + square * (-1 / 5040))))
+    quarter = join(cosine, sine)
+    half = quarter * quarter
+    return half * half
+
+
+@kernel
+def fill_rotation(rotation: Samples, cfo: float) -> None:
+    """The diagonal of E(cfo), with zero phase at the block's centre.
+
+    With that origin a small change of the CFO leaves the channel's phase alone.
+    """
+    size = rotation.size
+    angle = 2 * math.pi * cfo / size
+    step = complex(math.cos(angle), math.sin(angle))
+    value = complex(math.cos(angle * (size - 1) / 2), -math.sin(angle * (size - 1) / 2))
+    for instant in range(size):
+        rotation[instant] = value
+        value *= step
+
+
+@kernel
+def gather_rows(matrix: Samples, first: int, step: int, count: int, out: Floats) -> None:
+    """out[column], in lane i, becomes matrix[first + i·step, column].
+
+    Lanes from `count` on repeat the last row.
+    """
+    columns = matrix.shape[1]
+    if columns < LANES // 2:
+        for lane in range(LANES):
+            for column in range(columns):
+                value = matrix[np.uint64(first + min(lane, count - 1) * step), column]
+                out[column, 0, lane], out[column, 1, lane] = value.real, value.imag
+        return
+    for tile in range(0, columns, LANES // 2):
+        column = min(tile, columns - LANES // 2)
+        start = 2 * (first * columns + column)
+        transpose(matrix, start, 2 * step * columns, count, out, 2 * LANES * column, LANES)

@@ -1,0 +1,195 @@
+"""Moving lanes between registers, arrays and scalars.
+
+Lanes live in C-contiguous float32 arrays: real ones as [..., 16], complex ones as [..., 2, 16].
+`load` and `store` take the leading indices. No index is checked.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from beamlock.arrays import Floats, Samples
+from beamlock.simd.lanes import (
+    COMPLEX,
+    LANES,
+    REAL,
+    VECTOR,
+    parts_of,
+    shuffle,
+    value_of,
+    weave,
+)
+
+_INDEX = ir.IntType(64)
+
+
+def vectors_for(count: int) -> int:
+    """How many vectors hold `count` numbers."""
+    return -(-count // LANES)
+
+
+def real_lanes(*shape: int) -> Floats:
+    """Zeros of shape [*shape, 16], each vector on one cache line."""
+    size = int(np.prod(shape, dtype=np.int64)) * LANES
+    spare = np.zeros(size + LANES, np.float32)
+    skip = -spare.ctypes.data // 4 % LANES
+    return spare[skip : skip + size].reshape(*shape, LANES)
+
+
+def complex_lanes(*shape: int) -> Floats:
+    return real_lanes(*shape, 2)
+
+
+def to_lanes(values: Samples) -> Floats:
+    """Spread the last axis over [vector, 2, 16], padded with zeros."""
+    vectors = vectors_for(values.shape[-1])
+    padded = np.zeros((*values.shape[:-1], vectors * LANES), np.complex64)
+    padded[..., : values.shape[-1]] = values
+    lanes = complex_lanes(*values.shape[:-1], vectors)
+    lanes[..., 0, :] = padded.real.reshape(*lanes.shape[:-2], LANES)
+    lanes[..., 1, :] = padded.imag.reshape(*lanes.shape[:-2], LANES)
+    return lanes
+
+
+def from_lanes(lanes: Floats) -> Samples:
+    """Turn [..., 2, 16] into complex [..., 16]."""
+    values = np.empty((*lanes.shape[:-2], LANES), np.complex64)
+    values.real, values.imag = lanes[..., 0, :], lanes[..., 1, :]
+    return values
+
+
+def _vector_at(builder: Any, floats: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(floats, [offset]), VECTOR.as_pointer())
+
+
+def _element(context: Any, builder: Any, kind: Any, array: Any, kinds: Any, indices: Any) -> Any:
+    """The address of `array[*indices]`, as a pointer to floats."""
+    view = context.make_array(kind)(context, builder, array)
+    strides = cgutils.unpack_tuple(builder, view.strides)
+    offset = _INDEX(0)
+    for axis, index in enumerate(cgutils.unpack_tuple(builder, indices)):
+        index = context.cast(builder, index, kinds[axis], types.intp)
+        offset = builder.add(offset, builder.mul(index, strides[axis]))
+    address = builder.gep(builder.bitcast(view.data, ir.IntType(8).as_pointer()), [offset])
+    return builder.bitcast(address, ir.FloatType().as_pointer())
+
+
+def _kind_at(array: Any, indices: Any) -> Any:
+    """What `load` gives: a run of a complex64 array's last axis is complex lanes too."""
+    if array.dtype == types.complex64:
+        return COMPLEX
+    return COMPLEX if array.ndim - len(indices) == 2 else REAL
+
+
+def _load(_: Any, array: Any, *indices: Any) -> Any:
+    result = _kind_at(array, indices)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats = _element(context, builder, array, values[0], indices, values[1])
+        first = builder.load(_vector_at(builder, floats, _INDEX(0)), align=4)
+        if result == REAL:
+            return first
+        second = builder.load(_vector_at(builder, floats, _INDEX(LANES)), align=4)
+        if array.dtype == types.complex64:
+            first, second = (
+                shuffle(builder, first, second, list(range(part, 2 * LANES, 2))) for part in (0, 1)
+            )
+        return value_of(builder, (first, second))
+
+    return result(array, types.StarArgTuple.from_types(indices)), emit
+
+
+def _store(_: Any, value: Any, array: Any, *indices: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats = _element(context, builder, array, values[1], indices, values[2])
+        first, second = parts_of(context, builder, value, values[0])
+        if _kind_at(array, indices) == COMPLEX and second is None:
+            second = VECTOR([0.0] * LANES)
+        if array.dtype == types.complex64:
+            first, second = (weave(builder, first, second, half) for half in (0, 1))
+        builder.store(first, _vector_at(builder, floats, _INDEX(0)), align=4)
+        if second is not None:
+            builder.store(second, _vector_at(builder, floats, _INDEX(LANES)), align=4)
+        return context.get_dummy_value()
+
+    if _kind_at(array, indices) == REAL and value == COMPLEX:
+        return None
+    return types.none(value, array, types.StarArgTuple.from_types(indices)), emit
+
+
+def _spread(_: Any, scalar: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return value_of(builder, parts_of(context, builder, scalar, values[0]))
+
+    return (COMPLEX if isinstance(scalar, types.Complex) else REAL)(scalar), emit
+
+
+def _total(_: Any, value: Any) -> Any:
+    def add_up(builder: Any, vector: Any) -> Any:
+        for width in 8, 4, 2, 1:
+            halves = (list(range(first, first + width)) for first in (0, width))
+            vector = builder.fadd(*(shuffle(builder, vector, vector, half) for half in halves))
+        return builder.extract_element(vector, _INDEX(0))
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, second = parts_of(context, builder, value, values[0])
+        if second is None:
+            return add_up(builder, first)
+        number = context.make_complex(builder, types.complex64)
+        number.real, number.imag = add_up(builder, first), add_up(builder, second)
+        return number._getvalue()
+
+    return (types.complex64 if value == COMPLEX else types.float32)(value), emit
+
+
+def _greater_bits(_: Any, first: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(builder.fcmp_ordered(">", *values), ir.IntType(LANES))
+
+    return types.uint16(REAL, REAL), emit
+
+
+def _transpose(
+    _: Any, source: Any, start: Any, step: Any, rows: Any, target: Any, at: Any, stride: Any
+) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def floats(position: int) -> Any:
+            view = context.make_array(signature.args[position])(context, builder, values[position])
+            return builder.bitcast(view.data, ir.FloatType().as_pointer())
+
+        last = builder.sub(values[3], _INDEX(1))
+        tile = []
+        for row in map(_INDEX, range(LANES)):
+            row = builder.select(builder.icmp_signed("<", row, last), row, last)
+            offset = builder.add(values[1], builder.mul(row, values[2]))
+            tile.append(builder.load(_vector_at(builder, floats(0), offset), align=4))
+        for _round in range(4):
+            tile = [weave(builder, tile[i // 2], tile[i // 2 + 8], i % 2) for i in range(LANES)]
+        for row, vector in enumerate(tile):
+            offset = builder.add(values[5], builder.mul(_INDEX(row), values[6]))
+            builder.store(vector, _vector_at(builder, floats(4), offset), align=4)
+        return context.get_dummy_value()
+
+    index = types.intp
+    return types.none(source, index, index, index, target, index, index), emit
+
+
+load: Any = intrinsic(_load)
+"""load(array, *indices): the lanes there, or 16 neighbours on the last axis if it is indexed."""
+store: Any = intrinsic(_store)
+"""store(value, array, *indices): the reverse of `load`."""
+spread: Any = intrinsic(_spread)
+"""spread(scalar): the same number in every lane."""
+total: Any = intrinsic(_total)
+"""total(lanes): their sum."""
+greater_bits: Any = intrinsic(_greater_bits)
+"""greater_bits(a, b): a 16-bit mask whose bit i says that a is greater in lane i."""
+transpose: Any = intrinsic(_transpose)
+"""transpose(source, start, step, rows, target, at, stride): a 16 × 16 tile, counted in floats.
+
+Rows beyond `rows` repeat the last one, so nothing past them is read.
+"""
