@@ -1,0 +1,117 @@
+"""The receiver between a configured source and its subscribers."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+from beamlock.config import Config, ConfigError
+from beamlock.service.outlet import Outlet, Sink
+from beamlock.service.publisher import Publisher
+from beamlock.service.result_log import ResultLog
+from beamlock.service.signals import StoppedEarly, StopRequest
+from beamlock_drivers.opening import open_source
+from beamlock_drivers.settings import SigmfSettings, SourceSettings, ZmqSettings
+from beamlock_drivers.source import Source
+
+log = logging.getLogger(__name__)
+
+_POLL_S = 0.1
+_SETTLE_S = 0.2
+"""A subscriber names its topics one by one, so the first does not mean that it is ready."""
+
+
+def run_daemon(config: Config) -> None:
+    """Serve until the stream ends or a signal comes."""
+    settings = config.source
+    if settings is None:
+        raise ConfigError('the table [source] is missing; add one, such as kind = "zmq"')
+    with ExitStack() as stack:
+        stop = stack.enter_context(StopRequest())
+        publisher = stack.enter_context(closing(Publisher(config)))
+        outlet = Outlet(config, [publisher, *_optional_sinks(config, stack)])
+        lobby = _Lobby(publisher, outlet, config.publish.wait_for_subscribers)
+        is_file = isinstance(settings, SigmfSettings)
+        try:
+            with lobby.kept_open(), stop.at_once():
+                # A wrong file is named at once; a live source must not pile up while we load.
+                source = _open(config, settings, stack) if is_file else None
+                from beamlock.service.engine import Engine
+                from beamlock.service.pipeline import Pipeline
+
+                engine = Engine(config)
+                source = source or _open(config, settings, stack)
+                log.info("publishing on %s", publisher.endpoint)
+                lobby.wait_until_full()
+        except StoppedEarly:
+            outlet.send_status("ended")
+            return
+        keep_running = isinstance(settings, ZmqSettings) and settings.keep_running
+        Pipeline(engine, source, outlet, threaded=not is_file, keep_running=keep_running).run(stop)
+        totals = outlet.totals
+        log.info(
+            "ended: %d packets from %d frames; %d frames dropped, %d samples lost",
+            *(totals.packets, totals.frames, totals.frames_dropped, totals.samples_lost),
+        )
+
+
+def _open(config: Config, settings: SourceSettings, stack: ExitStack) -> Source:
+    source = open_source(
+        settings, channels=config.array.antennas, sample_rate_hz=config.waveform.sample_rate_hz
+    )
+    stack.callback(_close_unless_stuck, source)
+    return source
+
+
+def _close_unless_stuck(source: Source) -> None:
+    """Closing a device under a read that hangs in its driver could crash."""
+    if not any(thread.name == "intake" for thread in threading.enumerate()):
+        source.close()
+
+
+def _optional_sinks(config: Config, stack: ExitStack) -> Iterator[Sink]:
+    if config.publish.log:
+        yield stack.enter_context(closing(ResultLog(config.publish.log)))
+    if config.metrics.port:
+        from beamlock.service.metrics import MetricsServer
+
+        yield stack.enter_context(closing(MetricsServer(config.metrics.host, config.metrics.port)))
+
+
+class _Lobby:
+    """Sends status and counts subscribers from a thread, while the kernels load."""
+
+    def __init__(self, publisher: Publisher, outlet: Outlet, expected: int) -> None:
+        self._publisher, self._outlet, self._expected = publisher, outlet, expected
+        self._full = threading.Event()
+        self._closed = threading.Event()
+        if not expected:
+            self._full.set()
+
+    @contextmanager
+    def kept_open(self) -> Iterator[None]:
+        thread = threading.Thread(target=self._run, name="lobby")
+        thread.start()
+        try:
+            yield
+        finally:
+            self._closed.set()
+            thread.join()
+
+    def wait_until_full(self) -> None:
+        if not self._full.is_set():
+            log.info("waiting for %d to subscribe", self._expected)
+        self._full.wait()
+
+    def _run(self) -> None:
+        present = 0
+        while not self._closed.wait(_POLL_S):
+            before, present = present, self._publisher.count_subscribers()
+            if present > before and not self._full.is_set():
+                time.sleep(_SETTLE_S)
+            # An awaited subscriber gets the very first status too.
+            if (present or not self._expected) and self._outlet.status_due_in_s <= 0:
+                self._outlet.send_status("disconnected")
+            if present >= self._expected:
+                self._full.set()

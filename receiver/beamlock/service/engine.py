@@ -1,0 +1,32 @@
+"""The signal processing, with its kernels loaded. Workers inherit it by fork."""
+
+import logging
+import threading
+
+from threadpoolctl import threadpool_limits
+
+from beamlock.config import Config
+from beamlock.schedule.finder import FrameFinder
+from beamlock.service.runner import TaskRunner
+
+log = logging.getLogger(__name__)
+
+_PATIENCE_S = 3.0
+
+
+class Engine:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        excuse = threading.Timer(
+            _PATIENCE_S, log.info, ["compiling kernels for this processor; later starts are quick"]
+        )
+        excuse.start()
+        try:
+            self.finder = FrameFinder(config)
+            self.runner = TaskRunner(config)
+            self.finder.warm_up()
+            self.runner.decoder.warm_up()
+        finally:
+            excuse.cancel()
+        self.margin: int = self.runner.decoder.margin_samples
+        threadpool_limits(1)

@@ -1,0 +1,135 @@
+"""From a source into the ring."""
+
+import contextlib
+import socket
+import threading
+import time
+from collections import deque
+
+from beamlock.service.ring import Ring
+from beamlock_drivers.source import Chunk, End, Source
+
+STALL_S = 0.05
+"""A stream counts as paused when a read has waited this long in vain."""
+_STOP_WAIT_S = 2.0
+
+
+class Intake:
+    """Reads whenever the caller calls `pump`, which suits a file: it never makes anyone wait.
+
+    `events` holds what was read, oldest first: a Chunk, whose samples follow those of the chunk
+    before it in the ring; End; None for a pause; or the exception that ended the source.
+    """
+
+    def __init__(self, source: Source, ring: Ring, step_instants: int) -> None:
+        self._source = source
+        self._ring = ring
+        self._step = step_instants
+        self._needed_from = 0
+        self._paused = True
+        self._stopped = False
+        self.events: deque[Chunk | End | Exception | None] = deque()
+        self.written = 0
+        """The ring position after the newest sample."""
+        self.cpu_s = 0.0
+
+    @property
+    def ready(self) -> bool:
+        """Whether there is something to do without waiting."""
+        return bool(self.events) or (self._has_room() and not self._stopped)
+
+    def release(self, position: int) -> None:
+        """The samples before `position` may be overwritten."""
+        self._needed_from = position
+
+    def pump(self) -> None:
+        if not self.events and self.ready:
+            self._read()
+
+    def stop(self) -> None:
+        """Read no more. The events so far remain."""
+        self._stopped = True
+
+    def close(self) -> None:
+        self.stop()
+
+    def _has_room(self) -> bool:
+        return self.written + self._step - self._needed_from <= self._ring.capacity
+
+    def _read(self) -> bool:
+        """Whether it added an event."""
+        started = time.thread_time()
+        event: Chunk | End | Exception | None
+        try:
+            event = self._source.read(self._ring.view(self.written, self._step), STALL_S)
+        except Exception as error:  # The pipeline raises it, once the frames in hand are out.
+            event, self._stopped = error, True
+        self.cpu_s += time.thread_time() - started
+        was_paused, self._paused = self._paused, not isinstance(event, Chunk)
+        if event is None and was_paused:
+            return False
+        if isinstance(event, Chunk):
+            self.written += event.count
+        self.events.append(event)
+        return True
+
+
+class ThreadedIntake(Intake):
+    """Reads in a thread, so that a silent or stuck source never holds up results or status.
+
+    `bell` becomes readable when there are new events.
+    """
+
+    _MOST_EVENTS = 100_000
+
+    def __init__(self, source: Source, ring: Ring, step_instants: int) -> None:
+        super().__init__(source, ring, step_instants)
+        self.bell, self._bell_push = socket.socketpair()
+        self.bell.setblocking(False)
+        self._bell_push.setblocking(False)
+        self._rung = False
+        self._room = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="intake", daemon=True)
+        self._thread.start()
+
+    @property
+    def ready(self) -> bool:
+        return bool(self.events)
+
+    def release(self, position: int) -> None:
+        super().release(position)
+        if not self._room.is_set():
+            self._room.set()
+
+    def pump(self) -> None:
+        pass
+
+    def answer_bell(self) -> None:
+        self.bell.recv(4096)
+        self._rung = False
+
+    def stop(self) -> None:
+        if not self._stopped:
+            super().stop()
+            self._room.set()
+            self._thread.join(_STOP_WAIT_S)
+
+    def close(self) -> None:
+        self.stop()
+        self._thread.join(STALL_S)
+        self.bell.close()
+        self._bell_push.close()
+
+    def _has_room(self) -> bool:
+        return super()._has_room() and len(self.events) < self._MOST_EVENTS
+
+    def _run(self) -> None:
+        while not self._stopped:
+            if not self._has_room():
+                self._room.clear()
+                if not self._has_room():
+                    self._room.wait(STALL_S)
+            elif self._read() and not self._rung:
+                self._rung = True
+                with contextlib.suppress(OSError):
+                    self._bell_push.send(b"!")

@@ -1,0 +1,199 @@
+"""The loop that `run` and `decode` share: source → ring → scheduler → pool → outlet."""
+
+import selectors
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import numpy as np
+
+from beamlock.service import scope
+from beamlock.service.engine import Engine
+from beamlock.service.intake import STALL_S, Intake, ThreadedIntake
+from beamlock.service.messages import State
+from beamlock.service.outlet import Outlet
+from beamlock.service.pool import Pool
+from beamlock.service.ring import Ring
+from beamlock.service.scheduler import Scheduler, held_instants
+from beamlock.service.sizing import size_up
+from beamlock.service.tasks import Task
+from beamlock_drivers.source import Chunk, End, Source
+
+# What a live receiver gives up as it falls behind, by the share of the ring's slack in use.
+_SKIP_RETRIES_AT = 0.25
+_SUSPECT_HANG_AT = 0.4
+_DROP_FRAMES_AT = 0.6
+_SKIP_SAMPLES_AT = 0.8
+
+_SCOPE_PERIOD_S = 0.2
+
+
+class Pipeline:
+    """Runs one source to its end.
+
+    A `threaded` source is one whose reads may wait. With `keep_running`, only `should_stop`
+    ends the run.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        source: Source,
+        outlet: Outlet,
+        *,
+        threaded: bool,
+        keep_running: bool = False,
+    ) -> None:
+        self._engine, self._source, self._outlet = engine, source, outlet
+        self._threaded, self._keep_running = threaded, keep_running
+        held = held_instants(engine.finder, engine.margin)
+        self._sizing = size_up(engine.config, held_instants=held, live=source.live)
+        self._ring = Ring(held + self._sizing.slack_instants, engine.config.array.antennas)
+        self._scheduler = Scheduler(engine.config, engine.finder, engine.margin, self._ring)
+        self._reading = True
+        self._failure: Exception | None = None
+        self._scope_due = 0.0
+        self._scope_wanted = False
+        self._scope_position = 0
+        self._loop_busy_s = 0.0
+        self._load_mark = (time.monotonic(), 0.0, 0.0)
+        outlet.totals.workers = self._sizing.workers
+
+    def run(self, should_stop: Callable[[], bool] = lambda: False) -> None:
+        with ExitStack() as stack, np.errstate(all="ignore"):
+            selector = stack.enter_context(selectors.PollSelector())
+            engine, sizing = self._engine, self._sizing
+            self._pool = Pool(engine.config, sizing, engine.runner, self._ring, selector)
+            stack.callback(self._pool.close)
+            if self._threaded:
+                intake = ThreadedIntake(self._source, self._ring, sizing.step_instants)
+                selector.register(intake.bell, selectors.EVENT_READ, intake.answer_bell)
+                self._intake: Intake = intake
+            else:
+                self._intake = Intake(self._source, self._ring, sizing.step_instants)
+            stack.callback(self._intake.close)
+            while self._reading or self._pool.oldest_position is not None:
+                self._turn(selector, should_stop)
+            self._send_status("ended")
+        if self._failure:
+            raise self._failure
+
+    def _turn(self, selector: selectors.BaseSelector, should_stop: Callable[[], bool]) -> None:
+        intake, pool, seconds = self._intake, self._pool, self._outlet.totals.seconds
+        ready = selector.select(0 if self._reading and intake.ready else STALL_S)
+        awake_at, cpu_at = time.monotonic(), time.thread_time()
+        for key, _ in ready:
+            key.data()
+        pool.supervise(pressed=self._share_behind(pool.oldest_position) > _SUSPECT_HANG_AT)
+        self._dispatch()
+        self._publish()
+        seconds["publish"] += time.thread_time() - cpu_at
+        if self._reading:
+            if should_stop():
+                intake.stop()
+                self._search(everything=True)
+                self._stop_reading()
+            else:
+                intake.pump()
+                self._search()
+            self._dispatch()
+            self._release()
+        self._loop_busy_s += time.monotonic() - awake_at
+
+    def _share_behind(self, position: int | None) -> float:
+        """How much of a live ring's slack lies between `position` and the newest sample."""
+        if position is None or not self._source.live:
+            return 0.0
+        behind = self._intake.written - position - self._sizing.held_instants
+        return behind / self._sizing.slack_instants
+
+    def _dispatch(self) -> None:
+        pool, sizing = self._pool, self._sizing
+        behind = self._share_behind(pool.oldest_waiting_position)
+        if behind > _DROP_FRAMES_AT and self._reading:
+            allowed = sizing.held_instants + int(_DROP_FRAMES_AT * sizing.slack_instants)
+            pool.drop_waiting(self._intake.written - allowed)
+        pool.dispatch(retries=behind < _SKIP_RETRIES_AT or not self._reading)
+
+    def _release(self) -> None:
+        needed, oldest = self._scheduler.needed_position, self._pool.oldest_position
+        self._intake.release(needed if oldest is None else min(needed, oldest))
+
+    def _search(self, *, everything: bool = False) -> None:
+        """Take in events, a step's worth at a time so that results do not wait for long."""
+        events, scheduler = self._intake.events, self._scheduler
+        if not events:
+            return
+        cpu_at = time.thread_time()
+        skipping = self._share_behind(scheduler.needed_position) > _SKIP_SAMPLES_AT
+        enough = scheduler.position + self._sizing.step_instants
+        for _ in range(len(events)):
+            self._take(events.popleft(), skipping)
+            if not self._reading or (scheduler.position >= enough and not (skipping or everything)):
+                break
+        self._submit(scheduler.search())
+        self._outlet.totals.seconds["find"] += time.thread_time() - cpu_at
+
+    def _take(self, event: Chunk | End | Exception | None, skipping: bool) -> None:
+        scheduler = self._scheduler
+        if event is None:
+            self._submit(scheduler.search(pause=True))
+        elif isinstance(event, Chunk):
+            self._outlet.count_chunk(event)
+            if skipping or not scheduler.continues(event):
+                self._submit(scheduler.end_run())
+            if skipping:
+                scheduler.skip(event.count)
+                self._outlet.count_skipped(event.count)
+            else:
+                scheduler.add(event)
+        elif isinstance(event, End) and self._keep_running:
+            self._submit(scheduler.end_run())
+            self._outlet.count_stream_end()
+        else:
+            self._failure = event if isinstance(event, Exception) else None
+            self._stop_reading()
+
+    def _stop_reading(self) -> None:
+        self._reading = False
+        self._intake.stop()
+        self._submit(self._scheduler.end_run())
+
+    def _submit(self, tasks: list[Task]) -> None:
+        for task in tasks:
+            task.scope, self._scope_wanted = self._scope_wanted, False
+            self._pool.submit(task)
+
+    def _publish(self) -> None:
+        outlet = self._outlet
+        for task, outcome in self._pool.collect():
+            outlet.add_frame(task.start, outcome)
+        if time.monotonic() >= self._scope_due:
+            self._scope_due = time.monotonic() + _SCOPE_PERIOD_S
+            self._plan_scope()
+        outlet.flush()
+        self._release()
+        if outlet.status_due_in_s <= 0:
+            self._send_status("searching" if self._source.connected else "disconnected")
+
+    def _plan_scope(self) -> None:
+        """The next frame makes the scope. If none came in a whole period, the ring does."""
+        no_frame_came = self._scope_wanted
+        self._scope_wanted = self._outlet.wants_scope()
+        end = self._scheduler.position
+        count = min(end - self._scheduler.needed_position, scope.INSTANTS)
+        if no_frame_came and self._scope_wanted and count and end > self._scope_position:
+            samples = self._ring.view(end - count, count)
+            self._outlet.add(self._engine.runner.scope_maker.measure(samples))
+        self._scope_position = end
+
+    def _send_status(self, state: State) -> None:
+        totals, pool = self._outlet.totals, self._pool
+        mark = (time.monotonic(), pool.busy_s / self._sizing.workers, self._loop_busy_s)
+        period, *busy = (new - old for new, old in zip(mark, self._load_mark, strict=True))
+        self._load_mark = mark
+        totals.load = round(min(max(busy) / period, 1.0), 3)
+        totals.seconds.update(read=self._intake.cpu_s, decode=pool.cpu_s)
+        totals.workers_replaced = pool.replaced
+        self._outlet.count_source(self._source)
+        self._outlet.send_status(state)

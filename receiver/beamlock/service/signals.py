@@ -1,0 +1,48 @@
+"""SIGINT and SIGTERM as a request to stop."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Self
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class StoppedEarly(BaseException):
+    """A signal came while there was nothing to finish."""
+
+
+class StopRequest:
+    """Calling it says whether a signal has come."""
+
+    def __init__(self) -> None:
+        self._asked = False
+        self._at_once = False
+
+    def __call__(self) -> bool:
+        return self._asked
+
+    def __enter__(self) -> Self:
+        self._previous = [signal.signal(number, self._handle) for number in _SIGNALS]
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in zip(_SIGNALS, self._previous, strict=True):
+            signal.signal(number, handler)
+
+    @contextmanager
+    def at_once(self) -> Iterator[None]:
+        """Within this, a signal raises StoppedEarly: compiling kernels can take a while."""
+        self._at_once = True
+        try:
+            if self._asked:
+                raise StoppedEarly
+            yield
+        finally:
+            self._at_once = False
+
+    def _handle(self, *_: object) -> None:
+        self._asked = True
+        if self._at_once:
+            self._at_once = False
+            raise StoppedEarly

@@ -1,0 +1,51 @@
+"""How many workers, how large a batch and how long a ring."""
+
+import os
+from dataclasses import dataclass
+
+from beamlock.config import Config
+
+_BATCH_BYTES = 3_000_000
+_MOST_BATCH_FRAMES = 32
+_MOST_QUEUED_BYTES = 1_000_000_000
+_LIVE_SLACK_S = 2.0
+_MOST_LIVE_SLACK_BYTES = 128_000_000
+_MOST_DEFAULT_WORKERS = 16
+
+
+def worker_count(config: Config) -> int:
+    if config.workers.count:
+        return config.workers.count
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # Past a few workers, reading and searching fill a core of their own.
+    cores = cores or 1
+    return min(cores if cores <= 4 else cores - 1, _MOST_DEFAULT_WORKERS)
+
+
+@dataclass(frozen=True, slots=True)
+class Sizing:
+    workers: int
+    batch_frames: int
+    """Short frames go to a worker several at a time, to spread the cost of the hand-over."""
+    step_instants: int
+    """The most that is read or searched at once."""
+    held_instants: int
+    """The part of the ring that the search may hold back."""
+    slack_instants: int
+    """The rest of the ring: how far the reader may run ahead of the workers."""
+
+
+def size_up(config: Config, *, held_instants: int, live: bool) -> Sizing:
+    workers = worker_count(config)
+    frame = config.waveform.frame_samples
+    instant_bytes = 8 * config.array.antennas
+    batch = max(1, min(_BATCH_BYTES // (frame * instant_bytes), _MOST_BATCH_FRAMES))
+    step = batch * frame
+    # Two batches a worker keep it busy. More would only push the samples out of the cache.
+    slack = min((2 * workers + 1) * step, _MOST_QUEUED_BYTES // instant_bytes)
+    if live:
+        wanted = int(_LIVE_SLACK_S * config.waveform.sample_rate_hz)
+        slack = max(2 * slack, min(wanted, _MOST_LIVE_SLACK_BYTES // instant_bytes))
+    if config.workers.buffer_mb:
+        slack = int(config.workers.buffer_mb * 1e6) // instant_bytes - held_instants
+    return Sizing(workers, batch, step, held_instants, max(slack, (4 if live else 1) * step))

@@ -1,0 +1,172 @@
+"""Messages on standard output: as a table, JSON Lines, CSV or bare payloads."""
+
+import csv
+import logging
+import sys
+from collections import Counter
+from collections.abc import Callable
+
+import msgspec
+
+from beamlock.service.messages import Message, Packet, Status, Telemetry, to_lines
+from beamlock.service.outlet import Sink
+from beamlock_drivers.source import InputError
+from beamlock_drivers.throttle import ThrottledLog
+from beamlock_tools.cli.terminal import escape
+
+_HEADING = (
+    f"{'frame':>6} {'sample':>11} {'user':>5} {'cfo':>7} {'angle°':>6} {'SNR dB':>6} "
+    f"{'EVM %':>5} {'seq':>5} {'bytes':>5}  payload"
+)
+_PREVIEW_CHARACTERS = 24
+_LOSSES = ("samples_lost", "samples_skipped", "frames_dropped", "bad_messages")
+
+
+def choose_view(*, json: bool, csv: bool) -> Sink:
+    if json and csv:
+        raise InputError("--json and --csv exclude each other; choose one")
+    return JsonView() if json else CsvView() if csv else TableView()
+
+
+def _write(data: bytes) -> None:
+    # With PYTHONUNBUFFERED this is a raw file, which a signal can leave half written.
+    rest = memoryview(data)
+    while rest:
+        rest = rest[sys.stdout.buffer.write(rest) or 0 :]
+    sys.stdout.buffer.flush()
+
+
+class JsonView(Sink):
+    def send(self, messages: list[Message]) -> None:
+        _write(to_lines(messages))
+
+
+class CsvView(Sink):
+    """Telemetry. Unknown values are empty."""
+
+    def __init__(self) -> None:
+        self._writer = csv.writer(sys.stdout, lineterminator="\n")
+        self._started = False
+
+    def send(self, messages: list[Message]) -> None:
+        if not self._started:
+            self._started = True
+            self._writer.writerow(Telemetry.__struct_fields__)
+        self._writer.writerows(
+            msgspec.structs.astuple(m) for m in messages if isinstance(m, Telemetry)
+        )
+        sys.stdout.flush()
+
+
+class TableView(Sink):
+    """A row for each user in each frame, and a summary at the end."""
+
+    def __init__(self) -> None:
+        self._held: Telemetry | None = None
+        self._heard: Counter[int] = Counter()
+        self._delivered: Counter[int] = Counter()
+        self._started = False
+
+    def send(self, messages: list[Message]) -> None:
+        lines: list[str] = []
+        for message in messages:
+            if isinstance(message, Telemetry):
+                self._heard[message.user] += 1
+                self._held = message  # Its packet comes next.
+                if not message.crc_ok:
+                    lines.append(f"{_measures(message)} {'-':>5} {'-':>5}  (CRC failed)")
+            elif isinstance(message, Packet):
+                self._delivered[message.user] += 1
+                lines.append(self._packet_row(message))
+        if lines and not self._started:
+            self._started = True
+            lines.insert(0, _HEADING)
+        if isinstance(last := messages[-1], Status) and last.state == "ended":
+            lines += self._summary(last)
+        if lines:
+            encoding = sys.stdout.encoding or "ascii"
+            print("\n".join(lines).encode(encoding, "replace").decode(encoding), flush=True)
+
+    def _packet_row(self, packet: Packet) -> str:
+        held = self._held
+        if held and (held.frame, held.user) == (packet.frame, packet.user):
+            measures = _measures(held)
+        else:
+            measures = f"{packet.frame:>6} {packet.sample:>11} {packet.user:>5} {'':>27}"
+        return f"{measures} {packet.sequence:>5} {len(packet.payload):>5}  {_preview(packet)}"
+
+    def _summary(self, status: Status) -> list[str]:
+        lines = [""] * self._started
+        lines.append(f"{status.frames:,} frames in {status.samples:,} samples")
+        for user in sorted(self._heard | self._delivered):
+            heard, delivered = self._heard[user], self._delivered[user]
+            lines.append(f"user {user}: heard in {heard:,} frames, {delivered:,} packets delivered")
+        if not status.frames:
+            lines.append("nobody was heard: check the user ids, [waveform] and sync.max_cfo")
+        counts = {name: getattr(status, name) for name in _LOSSES}
+        lines += [f"{name.replace('_', ' ')}: {n:,}" for name, n in counts.items() if n]
+        return lines
+
+
+def _cell(value: float | None, width: int, digits: int) -> str:
+    return f"{'-':>{width}}" if value is None else f"{value:{width}.{digits}f}"
+
+
+def _measures(heard: Telemetry) -> str:
+    evm_percent = None if heard.evm is None else 100 * heard.evm
+    return (
+        f"{heard.frame:>6} {heard.sample:>11} {heard.user:>5} {_cell(heard.cfo, 7, 4)} "
+        f"{_cell(heard.doa_deg, 6, 1)} {_cell(heard.snr_db, 6, 1)} {_cell(evm_percent, 5, 1)}"
+    )
+
+
+def _preview(packet: Packet) -> str:
+    text = escape(packet.payload[:_PREVIEW_CHARACTERS])
+    is_cut = max(len(text), len(packet.payload)) > _PREVIEW_CHARACTERS
+    return text[:_PREVIEW_CHARACTERS] + "..." * is_cut
+
+
+class PayloadView(Sink):
+    """One user's payloads, byte for byte; escaped, one a line, if a terminal would get them."""
+
+    def __init__(self) -> None:
+        self._escaped = sys.stdout.isatty()
+        self._next_sequence: int | None = None
+        self._damaged_since_packet = 0
+        self._absent = 0
+        self._log = ThrottledLog(logging.getLogger(__name__))
+
+    @property
+    def holes(self) -> int:
+        """How many packets are known to be absent from the output."""
+        return self._absent + self._damaged_since_packet
+
+    def send(self, messages: list[Message]) -> None:
+        for message in messages:
+            if isinstance(message, Telemetry):
+                self._damaged_since_packet += not message.crc_ok
+            elif isinstance(message, Packet):
+                self._check_sequence(message.sequence)
+                payload = message.payload
+                _write(f"{escape(payload)}\n".encode() if self._escaped else payload)
+
+    def _check_sequence(self, sequence: int) -> None:
+        expected, absent = self._next_sequence, self._damaged_since_packet
+        # A step back is a sender that has started again.
+        if expected is not None and (ahead := (sequence - expected) % 65536) < 32768:
+            absent = ahead
+        if absent:
+            self._log.warning(f"{absent} packets are missing before sequence number {sequence}")
+        self._absent += absent
+        self._next_sequence, self._damaged_since_packet = sequence + 1, 0
+
+
+class ProgressView(Sink):
+    def __init__(self, advance: Callable[[float], None]) -> None:
+        self._advance = advance
+        self._samples = 0
+
+    def send(self, messages: list[Message]) -> None:
+        if isinstance(last := messages[-1], Status):
+            self._advance(last.samples - self._samples)
+            self._samples = last.samples

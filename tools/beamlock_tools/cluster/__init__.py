@@ -1,0 +1,5 @@
+"""Large jobs on a Dask cluster."""
+
+from beamlock_tools.cluster.connection import Cluster
+
+__all__ = ["Cluster"]

@@ -1,0 +1,116 @@
+"""`beamlock run` as a child process, for the commands that drive one."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from collections import deque
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+import psutil
+
+from beamlock import Config
+
+ANY_PORT = "tcp://127.0.0.1:*"
+_READY = "publishing on "
+_STOP_WAIT_S = 15
+
+
+def to_toml(config: Config) -> str:
+    """Every key that has a value. JSON spells these values as TOML does."""
+    tables: dict[str, Any] = msgspec.to_builtins(config)
+    lines = []
+    for name, table in tables.items():
+        for entry in table if name == "users" else [table] if table else []:
+            lines.append(f"\n[[{name}]]" if name == "users" else f"\n[{name}]")
+            lines += [
+                f"{key} = {json.dumps(value, ensure_ascii=False)}"
+                for key, value in entry.items()
+                if value is not None
+            ]
+    return "\n".join(lines).lstrip() + "\n"
+
+
+class LocalDaemon:
+    """Returns once the daemon is ready. With `ANY_PORT` to publish on, `endpoint` names the port.
+
+    `log` holds the last lines of its standard error, which `echo` also passes on.
+    """
+
+    def __init__(self, config: Config, *, echo: bool = False) -> None:
+        self.log: deque[str] = deque(maxlen=1000)
+        self.endpoint = ""
+        self._ready = threading.Event()
+        with tempfile.TemporaryDirectory(prefix="beamlock-") as folder:
+            path = Path(folder, "daemon.toml")
+            path.write_text(to_toml(config), encoding="utf-8")
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", "beamlock_tools", "run", str(path)],
+                stdin=subprocess.DEVNULL,
+                stderr=subprocess.PIPE,
+                text=True,
+                env=os.environ | {"PYTHONSAFEPATH": "1"},
+            )
+            self._reader = threading.Thread(target=self._read_log, args=(echo,), daemon=True)
+            self._reader.start()
+            try:
+                self._ready.wait()
+                if not self.endpoint:
+                    self.process.wait()
+                    self.check()
+            except BaseException:
+                self.close()
+                raise
+
+    def workers(self) -> list[psutil.Process]:
+        children: list[psutil.Process] = psutil.Process(self.process.pid).children()
+        return children
+
+    def memory_bytes(self) -> int:
+        """Of the daemon and its workers, with each shared page counted once."""
+        total = 0
+        for process in [psutil.Process(self.process.pid), *self.workers()]:
+            try:
+                memory = process.memory_full_info()
+            except psutil.Error:  # a worker that has just been replaced
+                continue
+            total += getattr(memory, "pss", memory.rss)
+        return total
+
+    def check(self) -> None:
+        """Raise if it has failed."""
+        if status := self.process.poll():
+            self._reader.join(1)
+            last_words = self.log[-1] if self.log else "it gave no reason"
+            raise RuntimeError(f"the daemon stopped with status {status}: {last_words}")
+
+    def close(self) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(_STOP_WAIT_S)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+        self._reader.join()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _read_log(self, echo: bool) -> None:
+        assert self.process.stderr is not None
+        with self.process.stderr as lines:
+            for line in lines:
+                self.log.append(line.rstrip())
+                if echo:
+                    print(f"daemon: {line.rstrip()}", file=sys.stderr)
+                if line.startswith(_READY):
+                    self.endpoint = line.removeprefix(_READY).strip()
+                    self._ready.set()
+        self._ready.set()

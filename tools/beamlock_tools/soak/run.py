@@ -1,0 +1,131 @@
+"""Starts the daemon, and deals out the frames and the faults."""
+
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+
+import numpy as np
+import psutil
+from msgspec.structs import replace
+
+from beamlock import Packet, Subscriber
+from beamlock.config.schema import Publish, Workers
+from beamlock_drivers.settings import ZmqSettings
+from beamlock_tools.cli.terminal import progress
+from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
+from beamlock_tools.simulator import paper_config
+from beamlock_tools.soak.audit import Audit, Report
+from beamlock_tools.soak.stream import FaultyStream
+
+_WORKER_TIMEOUT_S = 1.0
+_MOST_SILENCE_S = 60.0
+_MOST_FRAMES_IN_FLIGHT = 300
+_MEMORY_READINGS = 50
+
+
+def run_soak(frames: int, *, frames_per_fault: int, workers: int, seed: int) -> Report:
+    config = paper_config(
+        users=2, antennas=8, waveform={"data_blocks": 4}, user={"modulation": "qpsk"}
+    )
+    random = np.random.default_rng(seed)
+    audit = Audit(config.waveform.cyclic_prefix)
+    with ExitStack() as stack:
+        stream = stack.enter_context(closing(FaultyStream(config, audit, random)))
+        config = replace(
+            config,
+            source=ZmqSettings(stream.endpoint),
+            publish=Publish(endpoint=ANY_PORT, wait_for_subscribers=1),
+            workers=Workers(count=workers, timeout_s=_WORKER_TIMEOUT_S),
+        )
+        daemon = stack.enter_context(LocalDaemon(config))
+        subscriber = stack.enter_context(Subscriber(daemon.endpoint, ["data/"]))
+        advance = stack.enter_context(progress("soaking", frames))
+        soak = _Soak(daemon, subscriber, stream, audit, random)
+        stack.callback(soak.close)
+        started = time.monotonic()
+        faults = soak.faults()
+        for index in range(frames):
+            # The stream's own start and end are left alone, so that each loss lies within it.
+            if 10 < index < frames - 10 and random.random() * frames_per_fault < 1:
+                next(faults)()
+            else:
+                stream.frame()
+            soak.keep_pace()
+            if index % max(1, frames // _MEMORY_READINGS) == 0:
+                audit.memory_bytes.append(daemon.memory_bytes())
+            advance(1)
+        stream.end()
+        while not subscriber.ended:
+            soak.listen(0.2)
+        assert subscriber.status is not None
+        return audit.report(subscriber.status, time.monotonic() - started)
+
+
+class _Soak:
+    def __init__(
+        self,
+        daemon: LocalDaemon,
+        subscriber: Subscriber,
+        stream: FaultyStream,
+        audit: Audit,
+        random: np.random.Generator,
+    ) -> None:
+        self._daemon, self._subscriber, self._stream = daemon, subscriber, stream
+        self._audit, self._random = audit, random
+        self._stalled: Subscriber | None = None
+        self._heard_at = time.monotonic()
+        stream.while_blocked = partial(self.listen, 0)
+
+    def faults(self) -> Iterator[Callable[[], None]]:
+        """Each sends one frame. They come in shuffled rounds, so a short soak sees every kind."""
+        stream = self._stream
+        kinds = {
+            "gaps": stream.gap,
+            "spoilt frames": stream.spoilt_samples,
+            "bad messages": stream.bad_message,
+            "pauses": stream.pause,
+            "sender restarts": stream.restart,
+            "killed workers": partial(self._signal_worker, signal.SIGKILL),
+            "hung workers": partial(self._signal_worker, signal.SIGSTOP),
+            "stalled subscribers": self._swap_stalled_subscriber,
+        }
+        while True:
+            for name in self._random.permutation(list(kinds)).tolist():
+                self._audit.faults[name] += 1
+                yield kinds[name]
+
+    def keep_pace(self) -> None:
+        """Socket buffers hold thousands of frames, which would put all faults at one moment."""
+        self.listen(0)
+        while self._audit.in_flight > _MOST_FRAMES_IN_FLIGHT:
+            self.listen(0.002)
+
+    def listen(self, timeout_s: float) -> None:
+        while isinstance(packet := self._subscriber.receive(timeout_s), Packet):
+            self._audit.add_packet(packet)
+            self._heard_at, timeout_s = time.monotonic(), 0
+        self._daemon.check()
+        if time.monotonic() - self._heard_at > _MOST_SILENCE_S:
+            raise RuntimeError(f"the soak failed: no packet for {_MOST_SILENCE_S:.0f} s")
+
+    def close(self) -> None:
+        if self._stalled:
+            self._stalled.close()
+
+    def _signal_worker(self, number: int) -> None:
+        # Three blows on one frame would have it skipped, so let the frames so far get through.
+        while self._audit.in_flight > 10:
+            self.listen(0.002)
+        workers = self._daemon.workers()
+        if workers:
+            with suppress(psutil.NoSuchProcess):
+                workers[self._random.integers(len(workers))].send_signal(number)
+        self._stream.frame()
+
+    def _swap_stalled_subscriber(self) -> None:
+        """One that has never read vanishes, and another like it joins."""
+        self.close()
+        self._stalled = Subscriber(self._daemon.endpoint)
+        self._stream.frame()
