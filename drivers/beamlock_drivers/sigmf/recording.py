@@ -49,7 +49,7 @@ class Recording:
     def _lay_out(self, metadata: Metadata) -> list[Stretch]:
         captures, origin = _captures_from_start(metadata)
         end_byte = self._data.size - metadata.description.trailing_bytes
-        stretches = []
+        stretches: list[Stretch] = []
         byte_offset, restarts, next_sample = 0, 0, metadata.description.offset
         cut_short = False
         for capture, following in zip(captures, [*captures[1:], None], strict=True):

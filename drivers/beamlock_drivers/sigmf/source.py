@@ -131,7 +131,7 @@ class SigmfSource:
             length = _JOIN_BYTES // (out.itemsize * self.channels) | 1
             self._planes = np.empty((self.channels, length), np.complex64)
         planes = self._planes[:, : len(out)]
-        count = planes.shape[1]
+        count: int = planes.shape[1]
         row = 0
         for recording, offset in zip(self._recordings, offsets, strict=True):
             if recording.channels == 1:
