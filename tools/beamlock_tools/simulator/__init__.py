@@ -1,5 +1,6 @@
 """A seeded stream of array samples, with the truth about every frame in it."""
 
+from beamlock_tools.simulator.channel_files import load_channel
 from beamlock_tools.simulator.channels import OneRing
 from beamlock_tools.simulator.presets import bench_top_config, paper_config, senders_for
 from beamlock_tools.simulator.scene import Frontend, Scene, Sender, Tone
@@ -17,6 +18,7 @@ __all__ = [
     "Tone",
     "UserTruth",
     "bench_top_config",
+    "load_channel",
     "paper_config",
     "senders_for",
 ]

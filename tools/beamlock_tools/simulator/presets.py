@@ -47,13 +47,17 @@ def bench_top_config(users: int = 4, antennas: int = 16, **tables: Table) -> Con
     return _config(users, defaults, tables)
 
 
+def spread_angles_deg(users: int) -> Sequence[Span]:
+    """From 30° to 150°: the paper's angles for four users, else evenly spaced."""
+    return FOUR_APART_DEG if users == 4 else np.linspace(30, 150, users).tolist()
+
+
 def senders_for(
     config: Config, doa_deg: Sequence[Span] | None = None, **common: Any
 ) -> tuple[Sender, ...]:
     """A sender for each configured user, by default spread from 30° to 150°."""
-    count = len(config.users)
     if doa_deg is None:
-        doa_deg = FOUR_APART_DEG if count == 4 else np.linspace(30, 150, count).tolist()
+        doa_deg = spread_angles_deg(len(config.users))
     return tuple(
         Sender(user.id, angle, **common) for user, angle in zip(config.users, doa_deg, strict=True)
     )

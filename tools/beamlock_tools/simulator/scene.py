@@ -1,9 +1,11 @@
 """The description of what to simulate."""
 
 from dataclasses import dataclass, replace
+from math import inf
 from typing import Literal, Self
 
 from beamlock import Config
+from beamlock_drivers.source import InputError
 from beamlock_tools.simulator.channels import Channel, OneRing
 
 Span = float | tuple[float, float]
@@ -11,9 +13,20 @@ Span = float | tuple[float, float]
 
 Motion = Literal["fixed", "redraw", "drift"]
 
+_DECIBELS = (-200, 200)
+
 
 def bounds(span: Span) -> tuple[float, float]:
     return span if isinstance(span, tuple) else (span, span)
+
+
+def _check(owner: object, **limits: tuple[float, float]) -> None:
+    for name, (least, most) in limits.items():
+        value = getattr(owner, name)
+        if value is not None and not least <= bounds(value)[0] <= bounds(value)[1] <= most:
+            raise InputError(
+                f"{name} is {value}; it must lie from {least:g} to {most:g}, low end first"
+            )
 
 
 @dataclass(frozen=True)
@@ -34,6 +47,11 @@ class Sender:
     activity: float = 1.0
     """The chance that it sends in a frame."""
 
+    def __post_init__(self) -> None:
+        _check(self, id=(0, 65535), doa_deg=(0, 180), snr_db=_DECIBELS, cfo=(-2048, 2048))
+        _check(self, clock_ppm=(-1000, 1000), phase_noise_deg=(0, 360), activity=(0, 1))
+        _check(self, iq_gain_db=(-20, 20), iq_phase_deg=(-90, 90))
+
 
 @dataclass(frozen=True)
 class Tone:
@@ -44,6 +62,9 @@ class Tone:
     power_db: float
     """Over the noise at one antenna."""
     doa_deg: float = 90.0
+
+    def __post_init__(self) -> None:
+        _check(self, carrier=(-2048, 2048), power_db=_DECIBELS, doa_deg=(0, 180))
 
 
 @dataclass(frozen=True)
@@ -65,6 +86,11 @@ class Frontend:
     """The rms of I and of Q with every sender at its strongest. Full scale is 1."""
     bits: int | None = None
     """The converters round to this many bits, and clip at full scale."""
+
+    def __post_init__(self) -> None:
+        _check(self, gain_spread_db=(0, 60), noise_spread_db=(0, 60), phase_spread_deg=(0, 180))
+        _check(self, dc_db=_DECIBELS, level_dbfs=_DECIBELS, bits=(1, 24))
+        _check(self, iq_gain_db=(-20, 20), iq_phase_deg=(-90, 90))
 
 
 @dataclass(frozen=True)
@@ -88,6 +114,22 @@ class Scene:
     """The noise rises by this much, and falls again, every `noise_step_samples`."""
     noise_step_samples: int = 10_000
     seed: int = 0
+
+    def __post_init__(self) -> None:
+        _check(self, frames=(0, inf), gap_samples=(0, inf), tail_samples=(0, inf), seed=(0, inf))
+        _check(self, drift_frames=(1, inf), noise_step_db=_DECIBELS, noise_step_samples=(1, inf))
+        within_a_block = (0, self.config.waveform.block_samples)
+        _check(self.frontend, max_delay_samples=within_a_block)
+        for sender in self.senders:
+            _check(sender, delay_samples=within_a_block)
+        if isinstance(self.channel, OneRing):
+            _check(self.channel, spread_deg=(0, 180), taps=(1, self.config.waveform.fft_size))
+            _check(self.channel, doppler_hz=(0, self.config.waveform.sample_rate_hz))
+        if len({sender.id for sender in self.senders}) < len(self.senders):
+            raise InputError("two senders have the same id; give each its own")
+        antennas = self.config.array.antennas
+        if not all(0 <= antenna < antennas for antenna in self.frontend.dead_antennas):
+            raise InputError(f"dead_antennas must lie from 0 to {antennas - 1}")
 
     def without_cfo(self) -> Self:
         """The same channels, payloads and noise from perfectly tuned senders."""
