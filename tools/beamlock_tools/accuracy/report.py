@@ -1,0 +1,84 @@
+"""Printing measured rows as Markdown tables."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from beamlock_tools.accuracy.measure import Outcome, measure
+from beamlock_tools.accuracy.row import Row
+from beamlock_tools.accuracy.rows import select_rows
+
+RowMapper = Callable[[Callable[[Row], Outcome], Sequence[Row]], Iterable[Outcome]]
+
+_CELLS: dict[str, Callable[[Row, Outcome], str]] = {
+    "symbols wrong": lambda _, o: f"{o.score.symbol_errors}/{o.score.symbols}",
+    "genie's": lambda _, o: f"{o.genie_errors}",
+    "gap, dB": lambda r, o: _cell(o.gap_db, ".2f", "≤", r.max_gap_db),
+    "MSE ratio": lambda r, o: _cell(o.score.mse_ratio, ".2f", "≤", r.max_mse_ratio),
+    "angle, °": lambda _, o: _cell(o.score.angle_rms_deg, ".1f"),
+    "packets": lambda _, o: f"{o.score.packets}",
+    "delivered": lambda r, o: _cell(o.score.delivery, ".1%", "≥", r.min_delivery),
+    "unheard": lambda _, o: f"{o.score.unheard}",
+    "samples": lambda _, o: f"{o.score.samples:,}",
+    "phantoms": lambda _, o: f"{o.score.phantoms}",
+}
+_PACKET_COLUMNS = ("packets", "delivered", "unheard", "phantoms")
+_COLUMNS = {
+    "genie": ("symbols wrong", "genie's", "gap, dB", "MSE ratio", "angle, °", "unheard"),
+    "floor": ("symbols wrong", "genie's", "gap, dB", "unheard"),
+    "quiet": ("samples", "phantoms"),
+}
+
+
+def _cell(value: float | None, spec: str, sign: str = "", target: float | None = None) -> str:
+    text = "-" if value is None else format(value, spec)
+    if target is None:
+        return text
+    return f"{text} ({sign} {target:{'.0%' if '%' in spec else 'g'}})"
+
+
+def print_tables(
+    patterns: Sequence[str] = ("genie",),
+    *,
+    data: Path | None = None,
+    notes: bool = False,
+    map_rows: RowMapper = map,
+    **options: Any,
+) -> bool:
+    """Print each row as it is done, and return whether all of them met their targets.
+
+    `data` is the folder of channel files, `options` go to `measure`, and `map_rows` may be a
+    process pool's `map`. `notes` tells which packets were lost.
+    """
+    tables = select_rows(patterns, data)
+    runnable = [row for rows in tables.values() for row in rows if row.scenes]
+    outcomes = iter(map_rows(functools.partial(measure, **options), runnable))
+    all_met = True
+    for table, rows in tables.items():
+        columns = _COLUMNS.get(table, _PACKET_COLUMNS)
+        headings = (table, "scene", *columns, "targets")
+        widths = [max(len(row.name) for row in rows), max(len(row.description) for row in rows)]
+        widths += [14 if column in ("symbols wrong", "delivered") else 12 for column in columns]
+        widths = [max(pair) for pair in zip([*widths, 0], map(len, headings), strict=True)]
+        print()
+        _print_line(headings, widths)
+        _print_line(["-" * width for width in widths], widths)
+        for row in rows:
+            if not row.scenes:
+                cells = ["-"] * len(columns) + ["skipped: needs --data"]
+                _print_line([row.name, row.description, *cells], widths)
+                continue
+            outcome = next(outcomes)
+            all_met &= not outcome.misses
+            cells = [_CELLS[column](row, outcome) for column in columns]
+            verdict = f"MISSED: {', '.join(outcome.misses)}" if outcome.misses else "met"
+            _print_line([row.name, row.description, *cells, verdict], widths)
+            for note in outcome.score.notes if notes else ():
+                print(f"    {note}")
+    return all_met
+
+
+def _print_line(cells: Sequence[str], widths: Sequence[int]) -> None:
+    padded = (cell.ljust(width) for cell, width in zip(cells, widths, strict=True))
+    print(f"| {' | '.join(padded)} |", flush=True)
