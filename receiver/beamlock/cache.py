@@ -42,10 +42,3 @@ def cache_folder() -> Path:
     folder = tempfile.mkdtemp(prefix="beamlock-cache-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)
-
-
-def prepare_numba_cache() -> None:
-    """Call before Numba is imported. It refuses to load a kernel that it could not cache."""
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    if not _is_writable(Path(chosen) if chosen else Path(__file__).with_name("__pycache__")):
-        os.environ["NUMBA_CACHE_DIR"] = str(cache_folder() / "numba")

@@ -103,7 +103,7 @@ def cautions(config: Config) -> Iterator[str]:
     if array.geometry == "ula" and array.antennas > 1 and array.spacing_wavelengths > 0.5:
         yield (
             f"array.spacing_wavelengths is {array.spacing_wavelengths:g}, above half a wave: "
-            "angles are ambiguous, and the one nearest to broadside is reported"
+            "angles are ambiguous, and users at two such angles look alike"
         )
     if config.taps > prefix + 1:
         yield (

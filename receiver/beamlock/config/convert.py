@@ -166,15 +166,19 @@ def _choice(value: Any, choices: Iterable[Any], key: str) -> Any:
     raise _refuse(key, "one of " + ", ".join(f'"{choice}"' for choice in choices), value)
 
 
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def _number(value: Any, kind: kinds.IntType | kinds.FloatType, key: str) -> float:
     whole = isinstance(kind, kinds.IntType)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if not _is_number(value):
         raise _refuse(key, "a whole number" if whole else "a number", value)
-    if not abs(value) < 1e30:
+    number = float(value) if abs(value) < 1e30 else math.nan
+    if math.isnan(number):
         raise _refuse(key, "a finite number", value)
-    if whole and value != math.floor(value):
+    if whole and not number.is_integer():
         raise _refuse(key, "a whole number", value)
-    number = math.floor(value) if whole else float(value)
     bounds = [
         (kind.gt, "above", kind.gt is None or number > kind.gt),
         (kind.ge, "at least", kind.ge is None or number >= kind.ge),
@@ -184,4 +188,4 @@ def _number(value: Any, kind: kinds.IntType | kinds.FloatType, key: str) -> floa
     if not all(holds for _, _, holds in bounds):
         wanted = " and ".join(f"{words} {at:g}" for at, words, _ in bounds if at is not None)
         raise _refuse(key, wanted, value)
-    return number
+    return math.floor(value) if whole else number

@@ -55,7 +55,7 @@ class Alerts:
     def frame(self, start: int, outcome: Outcome, totals: Status) -> None:
         if outcome.failure is not None:
             self._events.warn(
-                "skipped the frame at sample %d: %s; `beamlock record` can keep it for a bug report",
+                "skipped the frame at sample %d: %s; `beamlock record` can save one to report",
                 start,
                 outcome.failure,
             )

@@ -47,7 +47,7 @@ class ScopeMaker:
 
     def _spectrum_db(self, samples: Samples) -> list[float]:
         beams = np.fft.fft(samples * self._gains, self._fft_size, axis=1)
-        power = np.mean(beams.real**2 + beams.imag**2, axis=0, dtype=np.float64)
+        power = np.asarray(np.mean(beams.real**2 + beams.imag**2, axis=0, dtype=np.float64))
         decibels = 10 * np.log10(power[self._bins] / self._gains.size**2)
         decibels[~np.isfinite(decibels)] = _FLOOR_DB
         spectrum: list[float] = decibels.round(2).tolist()

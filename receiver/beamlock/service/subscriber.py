@@ -41,8 +41,8 @@ class Subscriber:
         self.status: Status | None = None
         """The latest status."""
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.linger = 0
-        self._socket.maxmsgsize = _MOST_MESSAGE_BYTES
+        self._socket.set(zmq.LINGER, 0)
+        self._socket.set(zmq.MAXMSGSIZE, _MOST_MESSAGE_BYTES)
         for topic in {*self._topics, _STATUS}:
             self._socket.subscribe(topic)
         try:

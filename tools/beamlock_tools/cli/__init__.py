@@ -8,7 +8,6 @@ from typing import Annotated
 
 import typer
 
-from beamlock.cache import prepare_numba_cache
 from beamlock_tools.cli.logs import set_up_logging
 
 _PANELS = {
@@ -80,7 +79,6 @@ def main() -> None:
         os.environ.setdefault(variable, "1")
     set_up_logging(verbose=False)
     try:
-        prepare_numba_cache()
         build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="beamlock")
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)

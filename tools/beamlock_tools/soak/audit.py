@@ -105,10 +105,17 @@ class Audit:
         late = statistics.median(self.memory_bytes[-fifth:]) / 1e6
         if late > _MOST_MEMORY_GROWTH * early:
             problems.append(f"memory grew from {early:.0f} to {late:.0f} MB")
-        frames = self._frames
         return Report(
-            *(frames.total(), frames["delivered"], frames["damaged"], frames["unaccounted"]),
-            *(dict(self.faults), counters, early, late, seconds, problems),
+            frames_sent=self._frames.total(),
+            frames_delivered=self._frames["delivered"],
+            frames_lost_to_faults=self._frames["damaged"],
+            frames_unaccounted=self._frames["unaccounted"],
+            faults=dict(self.faults),
+            counters=counters,
+            early_memory_mb=early,
+            late_memory_mb=late,
+            seconds=seconds,
+            problems=problems,
         )
 
     def _settle_oldest(self) -> None:

@@ -81,7 +81,7 @@ class _Soak:
     def faults(self) -> Iterator[Callable[[], None]]:
         """Each sends one frame. They come in shuffled rounds, so a short soak sees every kind."""
         stream = self._stream
-        kinds = {
+        kinds: dict[str, Callable[[], None]] = {
             "gaps": stream.gap,
             "spoilt frames": stream.spoilt_samples,
             "bad messages": stream.bad_message,

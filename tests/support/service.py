@@ -1,0 +1,133 @@
+"""A small scene, and ways to run the daemon on it."""
+
+import json
+import logging
+import multiprocessing
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from functools import cache
+
+import zmq
+
+from beamlock import Packet, Status
+from beamlock.service.daemon import run_daemon
+from beamlock.service.outlet import Sink
+from beamlock_tools.simulator import OneRing, Scene, Simulation, paper_config, senders_for
+
+ANY_PORT = "tcp://127.0.0.1:*"
+ANTENNAS = 8
+FRAME = 5 * 73
+PATIENCE_S = 120
+
+
+def small_config(**tables):
+    tables = {"waveform": {"data_blocks": 4}, "workers": {"count": 2}} | tables
+    return paper_config(users=2, antennas=ANTENNAS, user={"modulation": "qpsk"}, **tables)
+
+
+@cache
+def small_capture(frames=20, gap_samples=(0, 200), **scene):
+    """The samples, and the truth of each frame. Every packet is easy to decode."""
+    config = small_config()
+    senders = senders_for(config, [60, 120], snr_db=25)
+    scene = Scene(config, senders, OneRing(5, 4), frames, gap_samples=gap_samples, **scene)
+    samples, truths = Simulation(scene).capture()
+    samples.flags.writeable = False
+    return samples, truths
+
+
+def sent(truths):
+    return [(user.user, user.payload) for frame in truths for user in frame.users]
+
+
+def delivered(messages):
+    return [(m.user, m.payload) for m in messages if isinstance(m, Packet)]
+
+
+class Kept(Sink, list):
+    def send(self, messages):
+        self.extend(messages)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+    return value
+
+
+def take_until(subscriber, condition):
+    """The messages up to the first after which `condition(messages)` holds."""
+    messages = []
+    deadline = time.monotonic() + PATIENCE_S
+    while not (messages and condition(messages)):
+        assert time.monotonic() < deadline, f"waited in vain; {subscriber.status}"
+        if (message := subscriber.receive(1)) is not None:
+            messages.append(message)
+    return messages
+
+
+def take_all(subscriber):
+    return take_until(subscriber, lambda m: isinstance(m[-1], Status) and m[-1].state == "ended")
+
+
+def beamlock(*arguments, **options):
+    command = [sys.executable, "-m", "beamlock_tools", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, **{"text": True} | options)
+
+
+class PlainSender:
+    """The `beamlock` framing in plain pyzmq."""
+
+    def __init__(self, endpoint=ANY_PORT, kind=zmq.PUSH):
+        self.context = zmq.Context()
+        self.socket = self.context.socket(kind)
+        self.socket.sndtimeo = self.socket.rcvtimeo = 1000 * PATIENCE_S
+        self.socket.bind(endpoint)
+        self.endpoint = self.socket.last_endpoint.decode()
+
+    def send(self, samples, first_sample, **changes):
+        header = {"v": 1, "first_sample": first_sample, "channels": ANTENNAS, "format": "cf32_le"}
+        self.socket.send_multipart([json.dumps(header | changes).encode(), samples.tobytes()])
+
+    def end(self):
+        self.socket.send(b'{"v": 1, "end": true}')
+
+    def close(self, linger=0):
+        self.context.destroy(linger=linger)
+
+
+@contextmanager
+def forked_daemon(config, folder):
+    """The real daemon in a fork of the test: it starts at once, and keeps any monkeypatch.
+
+    Yields the process, with `endpoint` and `log()` added.
+    """
+    path = folder / "daemon.log"
+    path.write_text("")
+
+    def serve():
+        logging.basicConfig(filename=path, level=logging.INFO, format="%(message)s", force=True)
+        for name in ("beamlock", "beamlock_drivers"):
+            logging.getLogger(name).propagate = True
+        run_daemon(config)
+
+    process = multiprocessing.get_context("fork").Process(target=serve)
+    process.start()
+    process.log = path.read_text
+    try:
+        wait_until(lambda: "publishing on" in process.log() or not process.is_alive())
+        process.endpoint = process.log().partition("publishing on ")[2].split()[0]
+        yield process
+    finally:
+        process.kill()
+        process.join()
