@@ -50,26 +50,22 @@ class PaperEqualizer:
             )
         training = np.stack([layout.training(user.id) for user in config.users])
         self._bases = training_bases(layout, self._delays, training)
-        self.fs_beam = FsBeam(config, self._bases)
+        self._fs_beam = FsBeam(config, self._bases)
         antennas = config.array.antennas
         rows = (1 + config.waveform.data_blocks) * config.waveform.fft_size
-        self._fine_fft = SpatialFft(rows, antennas, self.fs_beam.grid.size)
+        self._fine_fft = SpatialFft(rows, antennas, self._fs_beam.grid.size)
         self._grouping = None
         if config.sync.method == "fs-beam-ug":
-            self._grouping = Grouping(config, self.fs_beam.grid, taps, carriers)
+            self._grouping = Grouping(config, self._fs_beam.grid, taps, carriers)
             self._plain_fft = SpatialFft(rows, antennas, antennas)
-
-    def beams(self, blocks: Samples) -> Samples:
-        """[block, instant, beam] on `fs_beam.grid`; valid until the next call."""
-        return _transform(self._fine_fft, blocks)
 
     def equalize(self, blocks: Samples) -> list[Equalized]:
         """The users who may be in `blocks`: [block, instant, antenna], without prefixes."""
         with np.errstate(over="ignore", invalid="ignore"):
             if not (blocks[0].any() and np.isfinite(np.vdot(blocks, blocks))):
                 return []
-        beams = self.beams(blocks)
-        estimates = self.fs_beam.estimate(beams[0])
+        beams = _transform(self._fine_fft, blocks)
+        estimates = self._fs_beam.estimate(beams[0])
         users = plausible_users(estimates, self._bases, beams[0], len(self._delays))
         if not users:
             return []
@@ -134,7 +130,7 @@ class PaperEqualizer:
         for member, user in enumerate(group.members):
             angles = None
             if has_angles:
-                angles = arrival_angles_deg(profiles[member], user.window, self.fs_beam.grid)
+                angles = arrival_angles_deg(profiles[member], user.window, self._fs_beam.grid)
             snr = float(profiles[member].mean()) / noise_power
             results[user.index] = Equalized(
                 user=ids[member],

@@ -5,7 +5,6 @@ the user's training subspace. The other users count as noise.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,8 +68,8 @@ class FsBeam:
         each_side = math.ceil(sync.max_cfo / (2 * _REACH) - 0.5)
         self._starts = 2 * _REACH * np.arange(-each_side, each_side + 1)
 
-    def search(self, beams: Samples) -> Iterator[Alignment]:
-        """The iterations of the joint search over `beams`, [instant, beam]."""
+    def search(self, beams: Samples) -> Alignment:
+        """The iterative search for CFO and window over `beams`, [instant, beam]."""
         users = np.arange(len(self._conjugate_bases))
         powers = beams.real**2 + beams.imag**2
         totals = self.grid.window_sums(powers.sum(0)) + _TINY
@@ -96,14 +95,13 @@ class FsBeam:
             np.array([trial.centres for trial in trials])[best],
             np.array([trial.shares for trial in trials])[best],
         )
-        yield alignment
         for _ in range(self._sync.iterations - 1):
             alignment = step(alignment.cfos)
-            yield alignment
+        return alignment
 
     def estimate(self, beams: Samples) -> list[UserBeams]:
         """Every configured user, heard or not."""
-        *_, alignment = self.search(beams)
+        alignment = self.search(beams)
         _, taps, fft_size = self._conjugate_bases.shape
         totals = energy(beams, 0)
         explained = energy(self._filters(alignment.cfos) @ beams, 1)

@@ -9,6 +9,8 @@ from beamlock.config import Config
 from beamlock.sync.beam_grid import BeamGrid
 from beamlock.sync.fs_beam import UserBeams
 
+_UNRESOLVED_BEAMWIDTHS = 3
+
 
 class Grouping:
     """`taps` is the size of one user's training subspace."""
@@ -74,4 +76,9 @@ class Grouping:
             return 0.0, 0.0
         angles, others = self._grid.angles_deg[one.sector], self._grid.angles_deg[other.sector]
         nearest = np.abs(angles[:, None] - others).min()
+        # Far apart in degrees may still be next door: in a small array, or at its two ends.
+        steps = np.abs(np.flatnonzero(one.sector)[:, None] - np.flatnonzero(other.sector))
+        size = self._grid.size
+        if np.minimum(steps, size - steps).min() <= _UNRESOLVED_BEAMWIDTHS * size / self._antennas:
+            nearest = 0
         return float(nearest), float(abs(angles.mean() - others.mean()))
