@@ -1,6 +1,7 @@
 """The parts of SigMF's JSON that say where the samples are."""
 
 import json
+import re
 from typing import Annotated, TypeVar
 
 import msgspec
@@ -14,6 +15,8 @@ MAX_REPAIRED_BYTES = 64 << 20
 """Metadata that is not clean UTF-8 JSON has to be read whole, so its limit is lower."""
 MAX_CHANNELS = 1024
 
+_TAIL_BYTES = 1 << 18
+_MARK = re.compile(rb'"core:sample_start"\s{0,9}:\s{0,9}(\d{1,19})')
 _Count = Annotated[int, msgspec.Meta(ge=0, le=MAX_SAMPLE_INDEX)]
 _Document = TypeVar("_Document")
 
@@ -26,16 +29,24 @@ class Global(_Core):
     datatype: str
     num_channels: Annotated[int, msgspec.Meta(ge=1, le=MAX_CHANNELS)] | None = None
     sample_rate: Annotated[float, msgspec.Meta(gt=0, lt=1e15)] | None = None
-    offset: _Count = 0
+    offset: _TAIL_BYTES = 1 << 18
+_MARK = re.compile(rb'"core:sample_start"\s{0,9}:\s{0,9}(\d{1,19})')
+_Count = 0
     dataset: str | None = None
-    trailing_bytes: _Count = 0
+    trailing_bytes: _TAIL_BYTES = 1 << 18
+_MARK = re.compile(rb'"core:sample_start"\s{0,9}:\s{0,9}(\d{1,19})')
+_Count = 0
     metadata_only: bool = False
 
 
 class Capture(_Core):
-    sample_start: _Count = 0
+    sample_start: _TAIL_BYTES = 1 << 18
+_MARK = re.compile(rb'"core:sample_start"\s{0,9}:\s{0,9}(\d{1,19})')
+_Count = 0
     global_index: _Count | None = None
-    header_bytes: _Count = 0
+    header_bytes: _TAIL_BYTES = 1 << 18
+_MARK = re.compile(rb'"core:sample_start"\s{0,9}:\s{0,9}(\d{1,19})')
+_Count = 0
     frequency: float | None = None
     time_ns: int | None = msgspec.field(default=None, name="beamlock:time_ns")
 
@@ -43,6 +54,8 @@ class Capture(_Core):
 class Metadata(msgspec.Struct):
     description: Global = msgspec.field(name="global")
     captures: list[Capture] = []
+    last_mark: int = 0
+    """The highest `core:sample_start` near the file's end: the data must reach that far."""
 
 
 class _Stream(msgspec.Struct):
@@ -62,7 +75,13 @@ class _Collection(msgspec.Struct):
 
 
 def read_metadata(file: StoredFile) -> Metadata:
-    return _read(file, Metadata)
+    # Annotations are sorted, so the last will do, and a million of them need not be built.
+    start = max(0, file.size - _TAIL_BYTES)
+    tail = file.lend(start, file.size - start).tobytes() if file.size <= MAX_METADATA_BYTES else b""
+    marks = _MARK.findall(tail.replace(b"\0", b""))
+    metadata = _read(file, Metadata)
+    metadata.last_mark = max(map(int, marks), default=0)
+    return metadata
 
 
 def read_collection(file: StoredFile) -> list[str]:

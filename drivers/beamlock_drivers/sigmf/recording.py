@@ -51,12 +51,14 @@ class Recording:
         end_byte = self._data.size - metadata.description.trailing_bytes
         stretches: list[Stretch] = []
         byte_offset, restarts, next_sample = 0, 0, metadata.description.offset
+        skew = metadata.description.offset - origin  # annotations may count from core:offset
         cut_short = False
         for capture, following in zip(captures, [*captures[1:], None], strict=True):
             byte_offset += capture.header_bytes
             count, torn_bytes = divmod(max(0, end_byte - byte_offset), self.instant_bytes)
             if following is None:
                 cut_short |= torn_bytes > 0 or byte_offset > end_byte
+                cut_short |= metadata.last_mark > capture.sample_start + count + skew
             else:
                 declared = following.sample_start - capture.sample_start
                 cut_short |= count < declared

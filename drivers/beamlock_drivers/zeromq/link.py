@@ -46,6 +46,11 @@ class Link:
         self._on_new_sender = on_new_sender
         self._on_refused_message = on_refused_message
         self._refusals = ThrottledLog(_log, interval_s=30)
+        if settings.socket == "pull" and settings.endpoint.startswith("ipc://"):
+            _log.warning(
+                "over ipc://, ZeroMQ drops a sender's last messages if it exits before they "
+                "are read: keep the sender open, or use tcp://127.0.0.1"
+            )
         self._context = zmq.Context()
         try:
             self._open()

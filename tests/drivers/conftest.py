@@ -1,0 +1,1 @@
+from support.radio import virtual  # noqa: F401

@@ -1,0 +1,1 @@
+"""Setting up an array: calibrating it, checking it, and feeding it with signals."""

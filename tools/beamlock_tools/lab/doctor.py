@@ -1,0 +1,55 @@
+"""Checks a set-up against its live source."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing
+
+from beamlock import Config
+from beamlock.arrays import Samples
+from beamlock_drivers.opening import open_source
+from beamlock_drivers.settings import SourceSettings
+from beamlock_drivers.source import Source
+from beamlock_tools.lab.checkup import Finding, check_samples
+from beamlock_tools.lab.stretches import read_stretches
+
+_MAX_VALUES = 1 << 24  # 128 MB
+
+
+def examine(
+    config: Config, settings: SourceSettings, *, seconds: float, patience_s: float
+) -> Iterator[Finding]:
+    antennas, waveform = config.array.antennas, config.waveform
+    wanted = int(min(seconds * waveform.sample_rate_hz, _MAX_VALUES // antennas))
+    wanted = max(wanted, 3 * waveform.frame_samples)
+    stretches: list[Samples] = []
+    # The source is closed before the slow checks, which would make it overflow.
+    with closing(
+        open_source(settings, channels=antennas, sample_rate_hz=waveform.sample_rate_hz)
+    ) as source:
+        deadline_s = time.monotonic() + 2 * patience_s + wanted / waveform.sample_rate_hz
+        for stretch in read_stretches(source, wanted, patience_s):
+            stretches.append(stretch)
+            if sum(map(len, stretches)) >= wanted or time.monotonic() > deadline_s:
+                break
+        finding = _judge_stream(source, stretches, patience_s)
+    yield finding
+    if stretches:
+        yield from check_samples(stretches, config, live=source.live)
+
+
+def _judge_stream(source: Source, stretches: list[Samples], patience_s: float) -> Finding:
+    counts = {
+        "gaps": max(0, len(stretches) - 1),
+        "overflows": source.overflows,
+        "reopens": source.reopens,
+        "bad messages": source.bad_messages,
+    }
+    faults = ", ".join(f"{name}: {count}" for name, count in counts.items() if count)
+    if not stretches:
+        state = "connected, but" if source.connected else "not connected:"
+        text = f"{state} no sample in {patience_s:g} s; start the sender, or plug the radio in"
+        return Finding("stream", "problem", f"{text} ({faults})" if faults else text)
+    text = f"{sum(map(len, stretches)):,} instants on {source.channels} antennas"
+    if faults:
+        return Finding("stream", "problem", f"{text}; {faults}")
+    return Finding("stream", "ok", f"{text}, none lost")
