@@ -29,24 +29,16 @@ class Global(_Core):
     datatype: str
     num_channels: Annotated[int, msgspec.Meta(ge=1, le=MAX_CHANNELS)] | None = None
     sample_rate: Annotated[float, msgspec.Meta(gt=0, lt=1e15)] | None = None
-    offset: _TAIL_BYTES = 1 << 18
-_MARK = re.compile(rb'"core:sample_start"\s{0,9}:\s{0,9}(\d{1,19})')
-_Count = 0
+    offset: _Count = 0
     dataset: str | None = None
-    trailing_bytes: _TAIL_BYTES = 1 << 18
-_MARK = re.compile(rb'"core:sample_start"\s{0,9}:\s{0,9}(\d{1,19})')
-_Count = 0
+    trailing_bytes: _Count = 0
     metadata_only: bool = False
 
 
 class Capture(_Core):
-    sample_start: _TAIL_BYTES = 1 << 18
-_MARK = re.compile(rb'"core:sample_start"\s{0,9}:\s{0,9}(\d{1,19})')
-_Count = 0
+    sample_start: _Count = 0
     global_index: _Count | None = None
-    header_bytes: _TAIL_BYTES = 1 << 18
-_MARK = re.compile(rb'"core:sample_start"\s{0,9}:\s{0,9}(\d{1,19})')
-_Count = 0
+    header_bytes: _Count = 0
     frequency: float | None = None
     time_ns: int | None = msgspec.field(default=None, name="beamlock:time_ns")
 
