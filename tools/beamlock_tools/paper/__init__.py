@@ -1,0 +1,1 @@
+"""Checks the paper: its baselines, a Monte Carlo run, and its figures."""

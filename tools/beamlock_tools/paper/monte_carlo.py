@@ -1,0 +1,55 @@
+"""Runs the trials behind some figures: each scene is simulated once, for all who need it."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from beamlock_tools.paper.curves import Experiment, Figure, Results
+from beamlock_tools.paper.trials import Batch, Case, Errors, Method, run_batch
+
+BatchResult = dict[Method, Errors]
+BatchMapper = Callable[[Callable[[Batch], BatchResult], Sequence[Batch]], Iterable[BatchResult]]
+
+_BATCH_FRAMES = 25
+
+
+def plan_batches(figures: Iterable[Figure], frames: int, seed: int) -> list[Batch]:
+    """A point's trials depend on neither the other figures nor the number of workers."""
+    methods: dict[Case, dict[Method, None]] = {}
+    for figure in figures:
+        for case, method in figure.experiments():
+            methods.setdefault(case, {})[method] = None
+    return [
+        Batch(case, tuple(wanted), number, min(_BATCH_FRAMES, frames - first), seed)
+        for case, wanted in methods.items()
+        for number, first in enumerate(range(0, frames, _BATCH_FRAMES))
+    ]
+
+
+def run_figures(
+    figures: Mapping[str, Figure],
+    batches: Sequence[Batch],
+    map_batches: BatchMapper,
+    advance: Callable[[float], None],
+) -> Iterator[tuple[str, Results]]:
+    """Yields each figure's name and results as soon as they are complete."""
+    last_batch = {batch.case: position for position, batch in enumerate(batches)}
+    complete_at = {
+        name: max(last_batch[case] for case, _ in figure.experiments())
+        for name, figure in figures.items()
+    }
+    parts: dict[Experiment, list[Errors]] = {}
+    for position, result in enumerate(map_batches(run_batch, batches)):
+        for method, errors in result.items():
+            parts.setdefault((batches[position].case, method), []).append(errors)
+        advance(batches[position].cost)
+        for name, figure in figures.items():
+            if complete_at[name] == position:
+                yield name, {key: _pooled(parts[key]) for key in figure.experiments()}
+
+
+def _pooled(parts: list[Errors]) -> Errors:
+    return Errors(
+        np.concatenate([part.cfo for part in parts]),
+        np.concatenate([part.symbol_share for part in parts]),
+    )
