@@ -1,0 +1,142 @@
+"""One try at a frame by the joint receiver: with one timing, in one basis."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from beamlock.array.basis import Bases, Basis
+from beamlock.array.directions import Direction, DirectionFinder
+from beamlock.arrays import Samples
+from beamlock.config import Config
+from beamlock.demod.detector import Detector
+from beamlock.demod.equalized import Equalized
+from beamlock.demod.frame_beams import FrameBeams, View
+from beamlock.demod.links import LinkBuilder
+from beamlock.demod.refit import refit
+from beamlock.demod.user import Decoded, UserDecoder
+from beamlock.simd.columns import column_means
+from beamlock.sync.joint import Channels, JointSync, TrainingFit
+from beamlock.waveform.layout import Layout
+
+# A beam's mean is plainly DC if it holds this many times what one carrier would.
+_PLAIN_DC = 20.0
+_DC_ROUNDS = 3
+_LEAST_GUESS_VARIANCE = 1e-4
+import os
+
+_TRUST = float(os.environ.get("TRUST", 4))
+
+
+@dataclass(slots=True)
+class Attempt:
+    """`equalized` and `decoded` follow `channels.users`."""
+
+    bases: Bases
+    view: View
+    channels: Channels
+    fit: TrainingFit
+    noise_power: float
+    """At one antenna, in the samples' own units."""
+    equalized: list[Equalized] = field(default_factory=list)
+    decoded: list[Decoded] = field(default_factory=list)
+
+    @property
+    def failures(self) -> int:
+        return sum(decoded.contents is None for decoded in self.decoded)
+
+    @property
+    def merit(self) -> tuple[int, float]:
+        """Packets first, then the bits that a carrier could hold."""
+        capacity = sum(math.log2(1 + 1 / decoded.error_power) for decoded in self.decoded)
+        return len(self.decoded) - self.failures, capacity
+
+    def cleaned_training(self, keeping: int | None) -> Samples:
+        """The training block, [instant, antenna], less all users that were found but one."""
+        return self.bases.to_antennas(self.view.basis, self.fit.residual(keeping))
+
+
+class Attempts:
+    def __init__(self, config: Config, layout: Layout, decoders: list[UserDecoder]) -> None:
+        self._config, self._decoders = config, decoders
+        self.bases = Bases(config.array.antennas)
+        self.sync = JointSync(config, layout)
+        self._frame_beams = FrameBeams(config)
+        self._builder = LinkBuilder(layout, self.sync.basis)
+        self._detect = Detector(self._frame_beams, self._builder, len(decoders))
+        self._directions = None
+        if config.array.geometry == "ula" and config.array.antennas > 1:
+            self._directions = DirectionFinder(
+                config.array, len(decoders), self.sync.basis.shape[1]
+            )
+
+    def begin(self, samples: Samples, basis: Basis, noise_power: float | None = None) -> Attempt:
+        """Synchronize on the training block, and decode everyone once.
+
+        A basis that is not unitary needs the `noise_power` of an earlier attempt.
+        """
+        waveform = self._config.waveform
+        beams = self.bases.to_beams(basis, samples[waveform.cyclic_prefix : waveform.block_samples])
+        scale = 1 / math.sqrt(max(float(np.vdot(beams, beams).real) / beams.size, 1e-30))
+        beams *= np.float32(scale)
+        means, dc_ratios = column_means(beams)
+        dc = means * (dc_ratios > _PLAIN_DC)
+        for _ in range(_DC_ROUNDS):
+            channels, fit = self.sync(beams - dc)
+            dc_left = fit.dc_left()
+            if dc_left is None:
+                break
+            dc += dc_left
+        noise_power = noise_power or channels.noise_floor / scale**2
+        attempt = Attempt(self.bases, View(samples, basis, scale, dc), channels, fit, noise_power)
+        if channels.users:
+            symbols, variances = self._detect(attempt.view, channels)
+            # The channels' own error, which is in proportion to the unknowns fitted.
+            variances *= np.float32(1 + 1.5 * self.sync.basis.shape[1] / self._builder.bins.size)
+            for row, (user, direction, snr_db) in enumerate(self._describe(attempt)):
+                equalized = Equalized(
+                    user=self._config.users[user].id,
+                    symbols=symbols[row],
+                    noise_variance=variances[row],
+                    cfo=float(channels.cfos[row]),
+                    snr_db=snr_db,
+                    **direction._asdict(),
+                )
+                attempt.equalized.append(equalized)
+                attempt.decoded.append(self._decoders[user](equalized))
+        return attempt
+
+    def refine(self, attempt: Attempt) -> None:
+        """Take the decisions as training, and decode again those whose CRC failed."""
+        channels, decoded = attempt.channels, attempt.decoded
+        guesses = [self._decoders[k].sent(d) for k, d in zip(channels.users, decoded, strict=True)]
+        sent, doubts = (np.array(part) for part in zip(*guesses, strict=True))
+        channels.cfos = np.array([d.cfo for d in decoded])
+        refit(self._frame_beams, self._builder, attempt.view, channels, sent, doubts)
+        doubt = doubts.mean(axis=1) / self._config.waveform.data_blocks
+        priors = np.clip(
+            _TRUST * doubt + [0 if d.contents else _TRUST * d.error_power for d in decoded],
+            _LEAST_GUESS_VARIANCE,
+            1,
+        ).astype(np.float32)
+        symbols, variances = self._detect(attempt.view, channels, sent, priors)
+        for row, user in enumerate(channels.users):
+            if decoded[row].contents is None:
+                again = replace(
+                    attempt.equalized[row],
+                    symbols=symbols[row],
+                    noise_variance=variances[row],
+                    cfo=decoded[row].cfo,
+                )
+                decoded[row] = self._decoders[user](again)
+
+    def _describe(self, attempt: Attempt) -> list[tuple[int, Direction, float]]:
+        """Each user with its direction and its SNR in dB."""
+        channels, view = attempt.channels, attempt.view
+        taps = self.bases.to_antennas(view.basis, channels.taps)
+        directions = self._directions(taps) if self._directions else [Direction()] * len(taps)
+        noise = attempt.noise_power * view.scale**2 * self._config.waveform.fft_size * taps.shape[2]
+        # A Wiener estimate holds less energy than the channel, by its own error.
+        energies = [float(np.vdot(own, own).real) for own in taps] + channels.errors
+        snrs_db = (10 * np.log10(energies / noise + 1e-12)).tolist()
+        return list(zip(channels.users, directions, snrs_db, strict=True))

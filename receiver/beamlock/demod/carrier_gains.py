@@ -1,0 +1,81 @@
+"""How well the users can be told apart on each carrier, with carriers in lanes.
+
+CFOs couple the carriers, so the exact error of the joint detector is dear. Users that meet on
+the air at the same frequency are taken as one K × K system instead, which is close.
+"""
+
+import numpy as np
+
+from beamlock.arrays import Doubles, Floats, Indices, Samples
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import LANES, conj, power, real
+from beamlock.simd.memory import load, spread, store, total
+
+
+@kernel
+def carrier_errors(
+    firsts: Indices, users: Indices, responses: Samples, cfos: Doubles, priors: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """For `responses[pair, bin]` in natural order, over noise of power 1.
+
+    Returns three arrays [user, bin]: the gain Σ|H|², its part from beams that the user has to
+    itself, and the LMMSE error for symbols of variance `priors`. Last comes each user's
+    interference after a plain matched filter, over the noise there.
+    """
+    count, size = cfos.size, responses.shape[1]
+    gains = np.zeros((count, size), np.float32)
+    lone, errors = np.zeros_like(gains), np.zeros_like(gains)
+    interference = np.zeros(count, np.float32)
+    gram = np.empty((count, count, 2, LANES), np.float32)
+    on_air = np.empty((count, LANES), np.complex64)
+    for at in range(0, size, LANES):
+        for j in range(count):
+            for k in range(count):
+                store(spread(0j), gram, j, k)
+        for b in range(firsts.size - 1):
+            first, stop = firsts[b], firsts[b + 1]
+            for pair in range(first, stop):
+                user, own = users[pair], power(load(responses, pair, at))
+                store(load(gains, user, at) + own, gains, user, at)
+                if stop - first == 1:
+                    store(load(lone, user, at) + own, lone, user, at)
+                shift = round(cfos[user])
+                store(load(responses, pair, at), on_air, user, 0)
+                for lane in range(LANES if shift else 0):
+                    on_air[user, lane] = responses[pair, (at + lane - shift) & (size - 1)]
+                for other in range(first, pair + 1):
+                    product = conj(load(on_air, user, 0)) * load(on_air, users[other], 0)
+                    store(load(gram, user, users[other]) + product, gram, user, users[other])
+        for j in range(count):
+            for k in range(j):
+                store(conj(load(gram, j, k)), gram, k, j)
+                overlap = power(load(gram, j, k))
+                interference[j] += total(overlap / (real(load(gram, j, j)) + 1)) * priors[k] / size
+                interference[k] += total(overlap / (real(load(gram, k, k)) + 1)) * priors[j] / size
+        for j in range(count):
+            store(load(gram, j, j) * (1 + 1e-6) + 1 / priors[j], gram, j, j)
+        _invert(gram)
+        for user in range(count):
+            for lane in range(LANES):
+                errors[user, (at + lane - round(cfos[user])) & (size - 1)] = gram[
+                    user, user, 0, lane
+                ]
+    return gains, lone, errors, interference
+
+
+@kernel
+def _invert(matrix: Floats) -> None:
+    """Gauss-Jordan in place. A positive definite matrix needs no pivoting."""
+    count = matrix.shape[0]
+    for pivot in range(count):
+        scale = 1 / real(load(matrix, pivot, pivot))
+        store(spread(1 + 0j), matrix, pivot, pivot)
+        for column in range(count):
+            store(load(matrix, pivot, column) * scale, matrix, pivot, column)
+        for row in range(count):
+            if row != pivot:
+                factor = load(matrix, row, pivot)
+                store(spread(0j), matrix, row, pivot)
+                for column in range(count):
+                    rest = load(matrix, row, column) - factor * load(matrix, pivot, column)
+                    store(rest, matrix, row, column)

@@ -1,0 +1,164 @@
+"""Kernels for the link from the users' symbols to the beams, with one block in each lane.
+
+The operator is Σₖ E(φₖ)·Fᴴ·diag(Hₖ). It is applied pair by pair, for those (user, beam) pairs
+that matter, at one FFT each, and never formed as a matrix. Spectra are in bit-reversed order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from beamlock.arrays import Floats, Indices, Samples
+from beamlock.simd.fft import fft, inverse_fft
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import Lanes, conj, dot, power
+from beamlock.simd.memory import load, spread, store, total
+
+_MOST_ITERATIONS = 60
+
+
+class Links(NamedTuple):
+    """Pairs `firsts[b]` up to `firsts[b + 1]` belong to beam b."""
+
+    firsts: Indices
+    users: Indices
+    """[pair]"""
+    responses: Samples
+    """[pair, bin]"""
+    rotations: Samples
+    """[user, instant]: E(φ)/√N, which makes the unscaled FFTs unitary."""
+    turns: Samples
+
+
+@kernel
+def _analyse(beam: Floats, rotation: Samples, turns: Samples, out: Floats) -> None:
+    for instant in range(rotation.size):
+        store(conj(conj(load(beam, instant)) * rotation[instant]), out, instant)
+    fft(out, turns)
+
+
+@kernel
+def _match(links: Links, b: int, beam: Floats, spectra: Floats, work: Floats) -> None:
+    """Add beam b's share of the matched filter to `spectra[user, bin]`."""
+    for pair in range(links.firsts[b], links.firsts[b + 1]):
+        user = links.users[pair]
+        _analyse(beam, links.rotations[user], links.turns, work)
+        for bin_ in range(links.turns.size):
+            matched = conj(conj(load(work, bin_)) * links.responses[pair, bin_])
+            store(load(spectra, user, bin_) + matched, spectra, user, bin_)
+
+
+@kernel
+def _add_signal(links: Links, b: int, spectra: Floats, beam: Floats, work: Floats) -> None:
+    """Add to beam b what `spectra[user, bin]` put into it."""
+    for pair in range(links.firsts[b], links.firsts[b + 1]):
+        user = links.users[pair]
+        for bin_ in range(links.turns.size):
+            store(load(spectra, user, bin_) * links.responses[pair, bin_], work, bin_)
+        inverse_fft(work, links.turns)
+        for instant in range(links.turns.size):
+            signal = load(work, instant) * links.rotations[user, instant]
+            store(load(beam, instant) + signal, beam, instant)
+
+
+@kernel
+def add_signals(links: Links, spectra: Floats, beams: Floats, work: Floats) -> None:
+    """Add what `spectra[group, user, bin]` put into `beams[group, beam, instant]`."""
+    for group in range(spectra.shape[0]):
+        for b in range(links.firsts.size - 1):
+            _add_signal(links, b, spectra[group], beams[group, b], work[0])
+
+
+@kernel
+def correlate(
+    beams: Floats, spectra: Floats, rotation: Samples, turns: Samples, out: Samples, work: Floats
+) -> None:
+    """out[beam, bin] = Σ over blocks of conj(symbol)·received, for the one user in `spectra`."""
+    sums = work[1]
+    for b in range(out.shape[0]):
+        for bin_ in range(turns.size):
+            store(spread(0j), sums, bin_)
+        for group in range(spectra.shape[0]):
+            _analyse(beams[group, b], rotation, turns, work[0])
+            for bin_ in range(turns.size):
+                product = conj(load(spectra, group, 0, bin_)) * load(work, 0, bin_)
+                store(load(sums, bin_) + product, sums, bin_)
+        for bin_ in range(turns.size):
+            out[b, bin_] = total(load(sums, bin_))
+
+
+@kernel
+def _apply(links: Links, lone: Floats, x: Floats, out: Floats, work: Floats) -> Lanes:
+    """out = A·x, and xᴴ·A·x. `lone` is the diagonal that needs no FFT."""
+    users, size = lone.shape
+    for user in range(users):
+        for bin_ in range(size):
+            store(load(x, user, bin_) * lone[user, bin_], out, user, bin_)
+    beam = work[1]
+    for b in range(links.firsts.size - 1):
+        if links.firsts[b + 1] - links.firsts[b] > 1:
+            for instant in range(size):
+                store(spread(0j), beam, instant)
+            _add_signal(links, b, x, beam, work[0])
+            _match(links, b, beam, out, work[0])
+    energy = spread(1e-30)
+    for user in range(users):
+        for bin_ in range(size):
+            energy += dot(load(x, user, bin_), load(out, user, bin_))
+    return energy
+
+
+@kernel
+def solve(
+    links: Links,
+    beams: Floats,
+    inverse_diagonal: Floats,
+    lone: Floats,
+    coupled: bool,
+    tolerance: float,
+    solutions: Floats,
+    vectors: Floats,
+    work: Floats,
+) -> None:
+    """Solve (Hᴴ·H + V⁻¹)·x = Hᴴ·y for each block, by conjugate gradients.
+
+    It stops when the preconditioned residual, in units of the noise, is below `tolerance` for
+    the mean lane. Users that are not `coupled` need only the first, diagonal step.
+    """
+    users, size = lone.shape
+    residual, direction, image = vectors[0], vectors[1], vectors[2]
+    for group in range(solutions.shape[0]):
+        x = solutions[group]
+        for user in range(users):
+            for bin_ in range(size):
+                store(spread(0j), residual, user, bin_)
+        for b in range(links.firsts.size - 1):
+            _match(links, b, beams[group, b], residual, work[0])
+        left = spread(1e-30)
+        for user in range(users):
+            for bin_ in range(size):
+                step = load(residual, user, bin_) * inverse_diagonal[user, bin_]
+                left += dot(step, load(residual, user, bin_))
+                store(step, direction, user, bin_)
+                store(step * (0.0 if coupled else 1.0), x, user, bin_)
+        for _ in range(_MOST_ITERATIONS if coupled else 0):
+            length = left / _apply(links, lone, direction, image, work)
+            before, left = left, spread(1e-30)
+            for user in range(users):
+                for bin_ in range(size):
+                    moved = load(x, user, bin_) + load(direction, user, bin_) * length
+                    rest = load(residual, user, bin_) - load(image, user, bin_) * length
+                    store(moved, x, user, bin_)
+                    store(rest, residual, user, bin_)
+                    left += power(rest) * inverse_diagonal[user, bin_]
+            # What is left goes through the diagonal too, which saves an iteration.
+            done = not total(left) > tolerance * 16
+            keep = left / before
+            for user in range(users):
+                for bin_ in range(size):
+                    step = load(residual, user, bin_) * inverse_diagonal[user, bin_]
+                    if done:
+                        store(load(x, user, bin_) + step, x, user, bin_)
+                    store(step + load(direction, user, bin_) * keep, direction, user, bin_)
+            if done:
+                break

@@ -1,0 +1,69 @@
+"""The joint receiver: one cheap attempt, and dearer ones only while something is missing."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from beamlock.array.basis import whitened
+from beamlock.arrays import Samples
+from beamlock.config import Config
+from beamlock.demod.attempt import Attempt, Attempts
+from beamlock.demod.retime import Retimer
+from beamlock.demod.user import UserDecoder
+from beamlock.waveform.layout import Layout
+
+_MOST_REFINEMENTS = 6
+# A refinement that adds no packet and fewer bits a carrier than this, per user, is the last.
+_LEAST_GAIN_BITS = 0.03
+
+
+class JointReceiver:
+    def __init__(self, config: Config, layout: Layout, decoders: list[UserDecoder]) -> None:
+        self._config = config
+        self._attempts = Attempts(config, layout, decoders)
+        self._retimer = Retimer(config, layout)
+
+    def __call__(self, frame_at: Callable[[int], Samples], retries: bool) -> tuple[int, Attempt]:
+        """The best attempt, and how far it moved the frame. `frame_at` takes such an offset."""
+        attempts, samples, offset = self._attempts, frame_at(0), 0
+        is_line = self._config.array.geometry == "ula"
+        best = attempts.begin(
+            samples, attempts.bases.fourier if is_line else attempts.bases.principal(samples)
+        )
+        if not retries or not self._is_incomplete(best):
+            return offset, best
+
+        if move := self._better_offset(best):
+            moved = attempts.begin(frame_at(move), best.view.basis)
+            if moved.merit > best.merit:
+                offset, best = move, moved
+        if self._is_incomplete(best) and (
+            basis := whitened(best.view.basis, best.fit.residual(), best.channels.noise_power)
+        ):
+            white = attempts.begin(best.view.samples, basis, best.noise_power)
+            best = max(best, white, key=lambda attempt: attempt.merit)
+
+        for _ in range(_MOST_REFINEMENTS):
+            packets, bits = best.merit
+            if not best.failures or not np.isfinite(bits):
+                break
+            attempts.refine(best)
+            if best.merit < (packets, bits + _LEAST_GAIN_BITS * best.failures):
+                break
+        return offset, best
+
+    def _is_incomplete(self, attempt: Attempt) -> bool:
+        return attempt.merit[0] < len(self._config.users)
+
+    def _better_offset(self, attempt: Attempt) -> int:
+        found = attempt.channels.users
+        paths = np.zeros(self._config.waveform.fft_size)
+        if absent := [k for k in range(len(self._config.users)) if k not in found]:
+            residual = attempt.cleaned_training(None)
+            paths += self._retimer.paths(residual, absent, self._attempts.sync.trial_cfos)
+        if not (attempt.failures or paths.any()):
+            return 0
+        for row, user in enumerate(found):
+            cfo = attempt.channels.cfos[row : row + 1]
+            paths += self._retimer.paths(attempt.cleaned_training(row), [user], cfo)
+        return self._retimer.offset(paths)

@@ -1,0 +1,69 @@
+"""Channels, noise and DC again, with the whole frame's decisions as training."""
+
+import numpy as np
+
+from beamlock.arrays import Floats, Samples
+from beamlock.demod.coupling import add_signals, correlate
+from beamlock.demod.frame_beams import FrameBeams, View
+from beamlock.demod.links import LinkBuilder
+from beamlock.sync.joint import Channels, pooled_noise
+from beamlock.sync.joint_fit import LEAST_NOISE
+
+
+def refit(
+    frame_beams: FrameBeams,
+    builder: LinkBuilder,
+    view: View,
+    channels: Channels,
+    sent: Samples,
+    doubts: Floats,
+) -> None:
+    """One EM step on `channels` and `view.dc`, in place, user after user.
+
+    `sent[user, block, active carrier]` are the symbols' means; `doubts[user, active carrier]`
+    their variances, summed over the blocks.
+    """
+    users, _, beams = channels.taps.shape
+    ones = np.ones(beams, np.float32)
+    residual = frame_beams(view, np.arange(beams), ones)
+    spectra = [builder.spectra(sent[user : user + 1]) for user in range(users)]
+
+    def subtract(user: int, taps: Samples) -> tuple[Samples, Samples]:
+        linked = np.any(taps != 0, axis=0)[None]
+        links, _ = builder.links(-taps[None], ones, linked, channels.cfos[user : user + 1])
+        add_signals(links, spectra[user], residual, builder.work)
+        return links.rotations[0], links.turns
+
+    transforms = [subtract(user, channels.taps[user]) for user in range(users)]
+    correlation = np.empty((beams, builder.work.shape[1]), np.complex64)
+    for user in range(users):
+        noise = np.maximum(frame_beams.moments(residual)[1], LEAST_NOISE)
+        correlate(residual, spectra[user], *transforms[user], correlation, builder.work)
+        old = channels.taps[user]
+        pull = correlation[:, builder.slots].T - doubts[user, :, None] * (builder.basis @ old)
+        energy = (np.vdot(sent[user], sent[user]).real + doubts[user].sum()) / builder.slots.size
+        new = _shrink(old + builder.basis.conj().T @ pull / energy, noise / energy)
+        subtract(user, new - old)
+        channels.taps[user] = new
+
+    dc, noise = frame_beams.moments(residual)
+    # A mean that noise alone explains is left alone.
+    dc_snr = np.abs(dc) ** 2 * (sent.shape[1] * correlation.shape[1]) / (noise + LEAST_NOISE)
+    view.dc += dc * (dc_snr > 3)
+    channels.noise_floor = max(float(np.median(noise)), LEAST_NOISE)
+    channels.noise_power = pooled_noise(noise, channels.noise_floor)
+
+
+def _shrink(taps: Samples, error: Floats) -> Samples:
+    """The Wiener estimate of `taps[dimension, beam]`, under a prior of rank one learnt from them."""
+    excess = np.abs(taps) ** 2 - error
+    profile = np.maximum(excess @ (1 / error), 0) + 1e-20
+    profile = profile / profile.max() + np.float32(1e-3)
+    weights = np.minimum(3 * profile, 1)
+    strength = np.maximum(weights @ excess - error * np.sqrt(weights.sum()), 0) / (
+        weights @ profile
+    )
+    # A tap that stands out by itself needs no prior to be believed.
+    prior = np.maximum(np.outer(profile, strength), excess - 4 * error)
+    shrunk: Samples = taps * (prior / (prior + error))
+    return shrunk

@@ -1,0 +1,19 @@
+"""A frame that takes the decoder through all of its kernels."""
+
+import numpy as np
+
+from beamlock.arrays import Samples
+from beamlock.config import Config
+from beamlock.waveform.transmitter import Transmitter
+
+
+def rehearsal(config: Config) -> Samples:
+    """One user of each code, clearly heard, with its data spoilt so that the retries run."""
+    generator = np.random.default_rng(0)
+    shape = (config.waveform.frame_samples, config.array.antennas)
+    frame = generator.standard_normal((shape[0], 2 * shape[1]), np.float32).view(np.complex64)
+    training = slice(config.waveform.block_samples)
+    for user in {user.code: user.id for user in config.users}.values():
+        steering = 30 * np.exp(2j * np.pi * generator.random(shape[1]))
+        frame[training] += np.outer(Transmitter(config, user).frame(b"")[training], steering)
+    return frame

@@ -1,0 +1,150 @@
+"""One user's equalized frame, through tracking and decoding, to its packet."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from beamlock.arrays import Doubles, Floats, Samples
+from beamlock.config import User
+from beamlock.demod import tracking
+from beamlock.demod.equalized import Equalized
+from beamlock.demod.soft_bits import SoftBits, hard_bytes
+from beamlock.demod.viterbi import viterbi
+from beamlock.results import UserResult
+from beamlock.simd.lanes import LANES
+from beamlock.simd.memory import vectors_for
+from beamlock.waveform.constellation import half_spacing, modulate
+from beamlock.waveform.layout import Layout
+from beamlock.waveform.packet import PacketFormat
+
+_CLOCK_ERROR = 40e-6
+# Keeps weights finite on a clean signal and on an empty carrier.
+_VARIANCE_RANGE = (1e-6, 1e3)
+
+
+@dataclass(slots=True)
+class Decoded:
+    """The arrays' last axis is the active carriers, padded to whole vectors."""
+
+    symbols: Samples
+    """[data block, carrier], tracked."""
+    carriers: Floats
+    """The table of `tracking`."""
+    path: Doubles
+    packet: bytes
+    """The likeliest bytes, right or wrong."""
+    contents: tuple[int, bytes] | None
+    """Sequence number and payload, if the CRC passed."""
+    cfo: float
+    evm: float
+    error_power: float
+    """Noise and interference on the symbols. Unlike `evm` it counts wrong decisions too."""
+
+
+class UserDecoder:
+    def __init__(self, layout: Layout, user: User) -> None:
+        waveform = layout.waveform
+        self._layout, self._active = layout, layout.carriers.size
+        self._format = PacketFormat(layout, user)
+        bits = self._format.bits_per_symbol
+        self._step = np.float32(half_spacing(bits))
+        self._top = np.float32(half_spacing(bits) * (2 ** (bits // 2) - 1))
+        self._turn_per_cfo = math.tau * waveform.block_samples / waveform.fft_size
+
+        padded = vectors_for(self._active) * LANES
+        self._carriers = np.zeros((4, padded), np.float32)
+        self._carriers[tracking.NUMBER, : self._active] = layout.carriers
+        self._carriers[tracking.IS_DATA, layout.data_positions] = 1
+        self._pilots = np.zeros((waveform.data_blocks, padded), np.complex64)
+        self._pilots[:, layout.pilot_positions] = layout.pilots(user.id)
+        self._training = layout.training(user.id)
+        self._soft_bits = SoftBits(layout, self._format, padded)
+
+    def __call__(self, equalized: Equalized) -> Decoded:
+        symbols = np.zeros_like(self._pilots)
+        symbols[:, : self._active] = equalized.symbols
+        carriers = self._carriers.copy()
+        variance = np.minimum(
+            np.maximum(equalized.noise_variance, _VARIANCE_RANGE[0]), _VARIANCE_RANGE[1]
+        )
+        weights = carriers[tracking.WEIGHT, : self._active]
+        weights[:] = 1 / variance
+
+        path = np.empty((2, len(symbols) + 1))
+        turn_rad = tracking.track(
+            symbols,
+            self._pilots,
+            self._layout.pilot_positions.size > 0,
+            carriers,
+            self._step,
+            self._top,
+            equalized.cfo * self._turn_per_cfo,
+            _CLOCK_ERROR * self._turn_per_cfo,
+            path,
+        )
+        distance, gain = tracking.derotate(
+            symbols, self._pilots, carriers, self._step, self._top, path
+        )
+        symbols *= np.float32(1 / min(max(gain, 0.8), 1.25))
+
+        # A tone or DC shows as error that the model did not foresee on that carrier.
+        errors = carriers[tracking.ERROR, : self._active]
+        foreseen = variance * np.float32(np.dot(errors, weights) / self._active)
+        weights[:] = 1 / np.maximum(np.maximum(foreseen, 0.5 * errors), _VARIANCE_RANGE[0])
+
+        soft_bits = self._soft_bits(symbols, carriers[tracking.WEIGHT])
+        decode = viterbi if self._format.coded else hard_bytes
+        packet = decode(soft_bits, self._format.packet_bytes).tobytes()
+        return Decoded(
+            symbols=symbols,
+            carriers=carriers,
+            path=path,
+            packet=packet,
+            contents=self._format.unpack(packet),
+            cfo=turn_rad / self._turn_per_cfo,
+            evm=math.sqrt(distance / (len(symbols) * self._layout.data_positions.size)),
+            error_power=float(np.sum(1 / weights)) / self._active,
+        )
+
+    def sent(self, decoded: Decoded) -> tuple[Samples, Floats]:
+        """The best guess at all blocks, training included, turned as they arrived.
+
+        Returns the means, [block, active carrier], and their variances summed over the blocks.
+        """
+        means, doubts = np.empty_like(self._pilots), np.empty(self._pilots.shape, np.float32)
+        tracking.soft_decisions(
+            decoded.symbols, self._pilots, decoded.carriers, self._step, self._top, means, doubts
+        )
+        if decoded.contents or self._format.coded:
+            bits = self._format.frame_bits(decoded.packet)
+            encoded = self._pilots.copy()
+            data = modulate(bits, self._format.bits_per_symbol)
+            encoded[:, self._layout.data_positions] = data.reshape(len(means), -1)
+            if decoded.contents:
+                means, doubts = encoded, 0 * doubts
+            else:
+                # A failed codeword is right in most places, and wrong in others than the slicer.
+                means, doubts = (means + encoded) / 2, doubts / 2 + np.abs(means - encoded) ** 2 / 4
+        tracking.rotate(means, decoded.carriers, decoded.path)
+        blocks = np.vstack([self._training, means[:, : self._active]])
+        return blocks, doubts.sum(axis=0)[: self._active]
+
+    def result(self, equalized: Equalized, decoded: Decoded, with_symbols: bool) -> UserResult:
+        sequence, payload = decoded.contents or (None, None)
+        data = decoded.symbols[:, self._layout.data_positions].ravel() if with_symbols else None
+        return UserResult(
+            user=equalized.user,
+            cfo=decoded.cfo,
+            training_cfo=equalized.cfo,
+            doa_deg=equalized.doa_deg,
+            spread_deg=equalized.spread_deg,
+            snr_db=equalized.snr_db,
+            sinr_db=-10 * math.log10(decoded.error_power),
+            evm=decoded.evm,
+            sequence=sequence,
+            payload=payload,
+            symbols=data,
+            group=equalized.group,
+            array_fit=equalized.array_fit,
+        )

@@ -1,0 +1,141 @@
+"""Finds frames in a stream, with no hint of timing, noise power or who is sending."""
+
+import math
+
+import numpy as np
+
+from beamlock.array.window import WindowReader
+from beamlock.arrays import Samples
+from beamlock.config import Config
+from beamlock.schedule.search import SegmentSearch
+from beamlock.sync.presence import TrainingTest
+from beamlock.sync.timing import window_offset
+from beamlock.waveform.layout import Layout
+
+# A lag counts as a path if it stands this many deviations above chance, and is no mere
+# sidelobe of the strongest.
+_PATH_DEVIATIONS = 4.0
+_SIDELOBE_SHARE = 0.02
+_MOST_CANDIDATES = 8
+
+
+class FrameFinder:
+    """A loose search proposes instants, and a test of that one block confirms and places each.
+
+    Segments follow from the run's start and the frames found, never from how the samples were
+    handed in, so the result is the same for any chunking.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self._waveform, self._taps = config.waveform, config.taps
+        self._antennas = config.array.antennas
+        layout = Layout(config.waveform)
+        self._read = WindowReader(config)
+        self._test = TrainingTest(config, layout, config.taps)
+        self._search = SegmentSearch(config, layout, self._test.law)
+        self._cfos = self._test.law.cfo_grid(config.sync.max_cfo)
+        self._confirm_levels = self._levels(len(config.users), config.sync.false_alarm_rate)
+        self._search_levels = self._levels(
+            len(config.users), math.sqrt(config.sync.false_alarm_rate)
+        )
+        # A prefix repeats the training's end, which makes a weaker peak one block early.
+        self._peak_span = self._waveform.fft_size + 2 * self._taps
+        # The decoder may move a frame by up to `taps`.
+        self._margin = config.taps + self._read.margin_samples
+        self._behind = self._waveform.cyclic_prefix + self._taps + self._margin
+        self.lookahead_samples = (
+            self._waveform.frame_samples + self._search.instants + self._behind + self._margin
+        )
+        self.restart(0)
+
+    def _levels(self, users: int, probability: float) -> tuple[float, float]:
+        """Thresholds for the best user's evidence and for all users' together."""
+        law, beams, trials = self._test.law, self._test.beam_count, self._cfos.size
+        alone = law.threshold(beams, math.log(probability / (2 * users * trials)))
+        return alone, law.threshold(
+            beams * users, math.log(probability / 2) - users * math.log(trials)
+        )
+
+    def restart(self, first_sample: int) -> None:
+        """Begin a new run of samples without gaps."""
+        self._pending: int | None = None
+        self._look_from(first_sample)
+
+    def _look_from(self, due: int) -> None:
+        # The cursor is where an FFT window may begin, a prefix after its frame.
+        self._cursor = due - self._taps
+
+    @property
+    def keep_from(self) -> int:
+        """The oldest sample that the search, or a frame that it may yet report, needs."""
+        if self._pending is not None:
+            return self._pending - self._margin
+        return self._cursor - self._behind
+
+    def warm_up(self) -> None:
+        """Compile or load the kernels."""
+        silence = np.zeros((self._search.instants, self._antennas), np.complex64)
+        self._search(silence)
+        _, profile = self._test(silence[: self._waveform.fft_size], self._cfos)
+        window_offset(profile, 0.0, self._taps)
+
+    def find(
+        self, samples: Samples, first_sample: int, *, pause: bool = False, final: bool = False
+    ) -> list[int]:
+        """The starts of the frames that are now complete.
+
+        `samples[instant, antenna]` runs from `first_sample` to the newest sample. With `pause`
+        the stream has stalled, so nothing waits for look-ahead. With `final` the run ends here.
+        """
+        end = first_sample + len(samples)
+        # The last frame of a run may lack as many samples as its channel delayed it.
+        spare = -self._waveform.cyclic_prefix if final else 0 if pause else self._margin
+        starts: list[int] = []
+        while True:
+            if self._pending is None:
+                whole = self._cursor + self._search.instants + self._read.margin_samples <= end
+                if not (whole or ((pause or final) and self._cursor < end)):
+                    return starts
+                start, cursor = self._search_segment(samples, first_sample)
+                if not (whole or final) and (
+                    start is None or start + self._waveform.frame_samples > end
+                ):
+                    return starts
+                if start is None:
+                    self._cursor = cursor
+                    continue
+                self._pending = start
+            due = self._pending + self._waveform.frame_samples
+            if due + spare > end:
+                return starts
+            starts.append(self._pending)
+            self._pending = None
+            self._look_from(due)
+
+    def _search_segment(self, samples: Samples, first_sample: int) -> tuple[int | None, int]:
+        """The first frame's start if there is one, and where to go on if not."""
+        origin = self._cursor - first_sample
+        evidence = self._search(self._read(samples, origin, self._search.instants))
+        alone, together = self._search_levels
+        scores = np.maximum(evidence.max(axis=0) / alone, evidence.sum(axis=0) / together)
+        for _ in range(_MOST_CANDIDATES):
+            first = int(np.argmax(scores > 1))
+            if scores[first] <= 1:
+                break
+            if first > 0 and first + self._peak_span > scores.size:
+                return None, self._cursor + first
+            peak = first + int(np.argmax(scores[first : first + self._peak_span]))
+            offset = self._confirm(self._read(samples, origin + peak, self._waveform.fft_size))
+            if offset is not None:
+                return self._cursor + peak + offset - self._waveform.cyclic_prefix, self._cursor
+            scores[max(peak - self._taps, 0) : peak + self._taps] = 0
+        return None, self._cursor + scores.size
+
+    def _confirm(self, block: Samples) -> int | None:
+        """How far to move the window, or None if this is no training block."""
+        evidence, profile = self._test(block, self._cfos)
+        alone, together = self._confirm_levels
+        if evidence.max() <= alone and evidence.sum() <= together:
+            return None
+        floor = max(_PATH_DEVIATIONS, _SIDELOBE_SHARE * float(profile.max()))
+        return window_offset(profile, floor, self._taps)

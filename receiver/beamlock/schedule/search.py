@@ -1,0 +1,88 @@
+"""Every user's evidence at every instant of a segment, by fast correlation."""
+
+import numpy as np
+
+from beamlock.arrays import Floats, Samples
+from beamlock.config import Config
+from beamlock.simd.fft import bit_reversed, inverse_fft, twiddles
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import larger, power
+from beamlock.simd.memory import complex_lanes, load, real_lanes, spread, store, total
+from beamlock.sync.share_law import ShareLaw
+from beamlock.sync.whitened_beams import WhitenedBeams
+from beamlock.waveform.layout import Layout
+
+
+class SegmentSearch:
+    """Scores the first `positions` instants of `instants` samples as the start of an FFT window."""
+
+    def __init__(self, config: Config, layout: Layout, law: ShareLaw) -> None:
+        size = config.waveform.fft_size
+        self.instants = max(512, 4 * size)
+        self.positions = self.instants - size - config.taps
+        self._size, self._taps, self._variance = size, config.taps, law.variance
+        self._beams = WhitenedBeams(layout, config.array.antennas, self.instants)
+        training = layout.blocks(np.array([layout.training(user.id) for user in config.users]))
+        cycles = np.outer(law.cfo_grid(config.sync.max_cfo), np.arange(size) / size)
+        expected = training[:, None] * np.exp(2j * np.pi * cycles).astype(np.complex64)
+        # Scaled so that a window's correlation power over its energy is the share.
+        scale = np.float32(np.sqrt(layout.carriers.size * (size + config.taps) / size**3))
+        matched = np.fft.fft(expected * scale, self.instants).conj()
+        self._matched = np.ascontiguousarray(matched[..., bit_reversed(self.instants)])
+        self._work = complex_lanes(self.instants)
+        self._to_share = real_lanes(self.positions)
+
+    def __call__(self, segment: Samples) -> Floats:
+        """[user, position], at each one's best trial CFO."""
+        return _correlate(
+            self._beams(segment),
+            twiddles(self.instants),
+            self._matched,
+            self._size,
+            self._taps,
+            self._variance,
+            self._work,
+            self._to_share,
+        )
+
+
+@kernel
+def _correlate(
+    spectra: Floats,
+    turns: Samples,
+    matched: Samples,
+    size: int,
+    taps: int,
+    variance: float,
+    work: Floats,
+    to_share: Floats,
+) -> Floats:
+    users, trials, instants = matched.shape
+    positions, span = to_share.shape[0], size + taps
+    for bin_ in range(instants):
+        store(load(spectra, bin_), work, bin_)
+    inverse_fft(work, turns)
+    # The floor hides the rounding that a running sum leaves behind a loud burst.
+    energy = spread(1e-4 * span * instants)
+    for instant in range(span):
+        energy += power(load(work, instant))
+    for position in range(positions):
+        store(1 / energy, to_share, position)
+        energy += power(load(work, position + span)) - power(load(work, position))
+
+    evidence = np.zeros((users, positions), np.float32)
+    chance, scale = np.float32(taps / size), np.float32(1 / variance)
+    for user in range(users):
+        for trial in range(trials):
+            for bin_ in range(instants):
+                store(load(spectra, bin_) * matched[user, trial, bin_], work, bin_)
+            inverse_fft(work, turns)
+            held = spread(0.0)
+            for lag in range(taps):
+                held += power(load(work, lag))
+            for position in range(positions):
+                excess = larger(held * load(to_share, position) - chance, 0)
+                score = total(excess * excess) * scale
+                evidence[user, position] = max(evidence[user, position], score)
+                held += power(load(work, position + taps)) - power(load(work, position))
+    return evidence

@@ -1,0 +1,107 @@
+"""Whether a block holds a user's training symbols, and at which delays."""
+
+import math
+
+import numpy as np
+
+from beamlock.arrays import Doubles, Floats, Samples
+from beamlock.config import Config
+from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddles
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import larger, power, smaller
+from beamlock.simd.maths import fill_rotation
+from beamlock.simd.memory import complex_lanes, load, real_lanes, spread, store, total
+from beamlock.sync.share_law import ShareLaw
+from beamlock.sync.whitened_beams import WhitenedBeams
+from beamlock.waveform.layout import Layout
+
+# Training has even power. A beam with less than this in one half holds the edge of a burst.
+_LEAST_HALF = 0.15
+
+
+class TrainingTest:
+    """Scores one block, [instant, antenna] without its prefix, by the law in `ShareLaw`."""
+
+    def __init__(self, config: Config, layout: Layout, taps: int) -> None:
+        size = config.waveform.fft_size
+        self.law = ShareLaw(layout, taps)
+        self._taps = taps
+        self._beams = WhitenedBeams(layout, config.array.antennas, size)
+        self.beam_count = self._beams.count
+        training = np.zeros((len(config.users), size), np.complex64)
+        training[:, layout.bins] = [layout.training(user.id) for user in config.users]
+        self._matched = np.ascontiguousarray(training.conj()[:, bit_reversed(size)])
+        self._work = complex_lanes(2, size)
+        self._lag_shares = real_lanes(size)
+
+    def __call__(
+        self, block: Samples, cfos: Doubles, users: slice | list[int] = slice(None)
+    ) -> tuple[Doubles, Doubles]:
+        """Each user's evidence at its best CFO, and the users' pooled delay profile.
+
+        The profile is [circular lag], in standard deviations above chance.
+        """
+        return _score(
+            self._beams(block),
+            twiddles(block.shape[0]),
+            self._matched[users],
+            cfos,
+            self._taps,
+            self.law.variance,
+            self._work,
+            self._lag_shares,
+        )
+
+
+@kernel
+def _score(
+    beams: Floats,
+    turns: Samples,
+    matched: Samples,
+    cfos: Doubles,
+    taps: int,
+    variance: float,
+    work: Floats,
+    lag_shares: Floats,
+) -> tuple[Doubles, Doubles]:
+    users, size = matched.shape
+    inverse_fft(beams, turns)
+    early, late = spread(0.0), spread(0.0)
+    for instant in range(size // 2):
+        early += power(load(beams, instant))
+        late += power(load(beams, size // 2 + instant))
+    energy = early + late + 1e-3 * size**2
+    is_even = smaller(larger((smaller(early, late) / energy - _LEAST_HALF) * 1e3, 0), 1)
+    to_share = is_even / (energy * size**2)
+
+    spectrum, lags = work[0], work[1]
+    rotation = np.empty(size, np.complex64)
+    evidence, profiles, spreads = np.zeros(users), np.zeros((users, size)), np.zeros(users)
+    for cfo in cfos:
+        fill_rotation(rotation, -cfo)
+        for instant in range(size):
+            store(load(beams, instant) * rotation[instant], spectrum, instant)
+        fft(spectrum, turns)
+        for user in range(users):
+            for bin_ in range(size):
+                store(load(spectrum, bin_) * matched[user, bin_], lags, bin_)
+            inverse_fft(lags, turns)
+            share = spread(0.0)
+            for lag in range(size):
+                store(power(load(lags, lag)) * to_share, lag_shares, lag)
+                if lag < taps:
+                    share += load(lag_shares, lag)
+            excess = larger(share - taps / size, 0)
+            score = total(excess * excess) / variance
+            if score > evidence[user]:
+                evidence[user], spreads[user] = score, score * variance
+                chance = larger(1 - share, 0.05) * (1 / (size - taps))
+                weight, offset = excess / chance, total(excess)
+                for lag in range(size):
+                    profiles[user, lag] = total(weight * load(lag_shares, lag)) - offset
+    profile = np.zeros(size)
+    scale = 1 / math.sqrt(spreads.sum() + 1e-30)
+    for user in range(users):
+        for lag in range(size):
+            profile[lag] += profiles[user, lag] * scale
+    return evidence, profile

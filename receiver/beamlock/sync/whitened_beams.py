@@ -1,0 +1,200 @@
+"""The strongest few beams of a stretch of samples, made white in space and rid of tones.
+
+After this, noise, data blocks and strangers all look alike, whatever their power or direction.
+That is what lets a threshold follow from a false-alarm rate.
+"""
+
+import math
+
+import numpy as np
+
+from beamlock.arrays import Floats, Samples, read_only
+from beamlock.simd.fft import bit_reversed, fft, twiddles
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import LANES, power
+from beamlock.simd.maths import gather_rows
+from beamlock.simd.memory import complex_lanes, load, real_lanes, spread, store, total, transpose
+from beamlock.waveform.layout import Layout
+
+# A bin this far above the geometric mean is taken for a tone.
+_TONE_RATIO = 6.0
+# Single precision cannot resolve directions weaker than this share of the total power.
+_LOADING = 1e-6
+_LARGEST_SAMPLE = 1e12
+
+
+def is_damaged(samples: Samples) -> bool:
+    return not np.vdot(samples, samples).real < _LARGEST_SAMPLE**2
+
+
+def without_damage(samples: Samples) -> Samples:
+    """A copy with zeros in place of NaN, infinity and values whose power would overflow."""
+    with np.errstate(all="ignore"):
+        return np.where(np.abs(samples) < _LARGEST_SAMPLE, samples, np.complex64(0))
+
+
+class WhitenedBeams:
+    """Turns [instant, antenna] into the spectra of `count` beams, each of mean power 1."""
+
+    def __init__(self, layout: Layout, antennas: int, instants: int) -> None:
+        self.count = max(1, min(antennas, LANES, layout.carriers.size // 3))
+        size = 1 << (antennas - 1).bit_length()
+        self._spatial_turns, self._beam_order = twiddles(size), bit_reversed(size)
+        self._turns = twiddles(instants)
+        carriers = np.fft.fftfreq(instants, 1 / layout.waveform.fft_size)[bit_reversed(instants)]
+        edge = layout.waveform.fft_size // 2 - layout.waveform.guard_carriers + 0.5
+        self._in_band = (np.abs(carriers) <= edge) & (carriers != 0)
+        self._all_beams = complex_lanes(instants // LANES, size)
+        self._levels = real_lanes(size, 3)  # the sum, then the sum of powers
+        self._spectra = complex_lanes(instants)
+
+    def __call__(self, samples: Samples) -> Floats:
+        """Lanes of beams, [bit-reversed bin]. The next call overwrites them."""
+        powers = self._beam_powers(samples)
+        if not powers.sum() < _LARGEST_SAMPLE**2:
+            powers = self._beam_powers(without_damage(samples))
+        _pick_beams(self._all_beams, powers, self._beam_order, self._spectra)
+        fft(self._spectra, self._turns)
+        _drop_tones(self._spectra, self._in_band)
+        _whiten(self._spectra, self.count)
+        return self._spectra
+
+    def _beam_powers(self, samples: Samples) -> Floats:
+        return _form_beams(read_only(samples), self._spatial_turns, self._all_beams, self._levels)
+
+
+@kernel
+def _form_beams(samples: Samples, turns: Samples, beams: Floats, levels: Floats) -> Floats:
+    """Fill `beams`, lanes of instants as [group, beam]; return each beam's power without DC."""
+    instants, antennas = samples.shape
+    levels[:] = 0
+    for group in range(beams.shape[0]):
+        tile = beams[group]
+        gather_rows(samples, group * LANES, 1, LANES, tile)
+        for padding in range(antennas, turns.size):
+            store(spread(0j), tile, padding)
+        fft(tile, turns)
+        for beam in range(turns.size):
+            store(load(levels, beam, 2) + power(load(tile, beam)), levels, beam, 2)
+            store(load(levels, beam) + load(tile, beam), levels, beam)
+    powers = np.empty(turns.size, np.float32)
+    for beam in range(turns.size):
+        mean = total(load(levels, beam)) / instants
+        powers[beam] = total(load(levels, beam, 2)) / instants - abs(mean) ** 2
+    return powers
+
+
+@kernel
+def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -> None:
+    """Turn the chosen beams into lanes of beams, [instant].
+
+    Half are simply the strongest. The rest each come from a new sector, so that one loud
+    stranger cannot take them all.
+    """
+    count = min(LANES, powers.size)
+    sector_width = powers.size // count
+    chosen = np.zeros(count, np.int64)
+    beam_taken, sector_taken = np.zeros(powers.size, np.bool_), np.zeros(count, np.bool_)
+    for lane in range(count):
+        best = -1
+        for beam in range(powers.size):
+            if beam_taken[beam] or (lane >= count // 2 and sector_taken[beam // sector_width]):
+                continue
+            if best < 0 or powers[order[beam]] > powers[order[best]]:
+                best = beam
+        beam_taken[best] = sector_taken[best // sector_width] = True
+        chosen[lane] = order[best]
+    strongest = powers[chosen[0]]
+    scale = 1 / math.sqrt(strongest) if strongest > 0 else 0.0
+    tile = np.zeros((2, LANES, LANES), np.float32)
+    for group in range(beams.shape[0]):
+        for part in range(2):
+            for lane in range(count):
+                store(load(beams, group, chosen[lane], part) * scale, tile, part, lane)
+            at = (2 * group * LANES + part) * LANES
+            transpose(tile, part * LANES * LANES, LANES, LANES, out, at, 2 * LANES)
+
+
+@kernel
+def _drop_tones(spectra: Floats, in_band: np.ndarray) -> None:
+    log_sum, count = 0.0, 0
+    for bin_ in range(in_band.size):
+        if in_band[bin_]:
+            log_sum += math.log(total(power(load(spectra, bin_))) + np.float32(1e-20))
+            count += 1
+    limit = _TONE_RATIO * math.exp(log_sum / count)
+    for bin_ in range(in_band.size):
+        value = load(spectra, bin_)
+        gain = limit / max(total(power(value)), limit) if in_band[bin_] else 0.0
+        store(value * gain, spectra, bin_)
+
+
+@kernel
+def _whiten(spectra: Floats, count: int) -> None:
+    """Replace the lanes by `count` uncorrelated mixtures, close to the principal components."""
+    bins = spectra.shape[0]
+    rows = np.empty((LANES, LANES), np.complex64)
+    for lane in range(LANES):
+        row = spread(0j)
+        for bin_ in range(bins):
+            row += load(spectra, bin_) * complex(spectra[bin_, 0, lane], -spectra[bin_, 1, lane])
+        store(row * (1 / bins), rows, lane, 0)
+    filters = _principal_filters(rows, count)
+    weights = np.empty((LANES, 2, LANES), np.float32)
+    for lane in range(LANES):
+        store(load(filters, lane, 0), weights, lane)
+    for bin_ in range(bins):
+        mixed = spread(0j)
+        for lane in range(LANES):
+            mixed += load(weights, lane) * complex(spectra[bin_, 0, lane], spectra[bin_, 1, lane])
+        store(mixed, spectra, bin_)
+
+
+@kernel
+def _principal_filters(covariance: Samples, count: int) -> Samples:
+    """W with Wᴴ·C·W = I, by power steps and deflation: far quicker here than LAPACK's eigh.
+
+    The whitening is exact however rough the eigenvectors are.
+    """
+    rest = np.empty((LANES, LANES), np.complex128)
+    loading = 1e-30
+    for i in range(LANES):
+        loading += _LOADING * covariance[i, i].real
+    for i in range(LANES):
+        for j in range(LANES):
+            rest[i, j] = covariance[i, j] + (loading if i == j else 0.0)
+    filters, images = np.zeros_like(rest), np.zeros_like(rest)
+    out = np.zeros((LANES, LANES), np.complex64)
+    for component in range(count):
+        pivot = 0
+        for i in range(LANES):
+            pivot = i if rest[i, i].real > rest[pivot, pivot].real else pivot
+        vector, image = filters[component], images[component]
+        for i in range(LANES):
+            image[i] = rest[i, pivot]
+        for _ in range(2):
+            for i in range(LANES):
+                vector[i] = image[i]
+            for i in range(LANES):
+                image[i] = _inner(vector, rest[i], False)
+        scale = 1 / math.sqrt(max(_inner(vector, image, True).real, 1e-300))
+        for i in range(LANES):
+            vector[i] *= scale
+            image[i] *= scale
+        for earlier in range(component):
+            overlap = _inner(images[earlier], vector, True)
+            for i in range(LANES):
+                vector[i] -= overlap * filters[earlier, i]
+        for i in range(LANES):
+            out[i, component] = vector[i]
+            for j in range(LANES):
+                rest[i, j] -= image[i] * image[j].conjugate()
+    return out
+
+
+@kernel
+def _inner(first: np.ndarray, second: np.ndarray, conjugate: bool) -> complex:
+    result = 0j
+    for i in range(LANES):
+        result += (first[i].conjugate() if conjugate else first[i]) * second[i]
+    return result
