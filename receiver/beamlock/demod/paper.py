@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
 from beamlock.array.beamspace import SpatialFft
 from beamlock.arrays import Doubles, Samples
 from beamlock.config import Config, ConfigError
 from beamlock.demod.equalized import Equalized
 from beamlock.demod.paper_detection import detect
+from beamlock.sync.beam_grid import Mask
 from beamlock.sync.beam_profile import (
     arrival_angles_deg,
     beam_powers,
@@ -23,6 +25,17 @@ from beamlock.sync.grouping import Grouping
 from beamlock.sync.plausible import plausible_users
 from beamlock.sync.training_fit import energy, fit_training, training_bases
 from beamlock.waveform.layout import Layout
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PaperEqualized(Equalized):
+    sector: Mask
+    """The beams of the spatial FFT on which this user arrives."""
+
+    def focus(self, block: Samples) -> Samples:
+        """`block`, [instant, antenna], without what arrives from other directions."""
+        focused: Samples = fft.ifft(fft.fft(block, self.sector.size) * self.sector)
+        return np.ascontiguousarray(focused[:, : block.shape[1]])
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +72,7 @@ class PaperEqualizer:
             self._grouping = Grouping(config, self._fs_beam.grid, taps, carriers)
             self._plain_fft = SpatialFft(rows, antennas, antennas)
 
-    def equalize(self, blocks: Samples) -> list[Equalized]:
+    def equalize(self, blocks: Samples) -> list[PaperEqualized]:
         """The users who may be in `blocks`: [block, instant, antenna], without prefixes."""
         with np.errstate(over="ignore", invalid="ignore"):
             if not (blocks[0].any() and np.isfinite(np.vdot(blocks, blocks))):
@@ -115,7 +128,7 @@ class PaperEqualizer:
 
     def _detect(
         self, group: _Group, training_beams: Samples, noise_power: float
-    ) -> dict[int, Equalized]:
+    ) -> dict[int, PaperEqualized]:
         """The members' results, by their position in the configuration."""
         bases = self._bases_of(group.members)
         fit = fit_training(bases, group.cfos, group.beams[0])
@@ -132,7 +145,7 @@ class PaperEqualizer:
             if has_angles:
                 angles = arrival_angles_deg(profiles[member], user.window, self._fs_beam.grid)
             snr = float(profiles[member].mean()) / noise_power
-            results[user.index] = Equalized(
+            results[user.index] = PaperEqualized(
                 user=ids[member],
                 symbols=np.ascontiguousarray(symbols[member], np.complex64),
                 noise_variance=variance[member].astype(np.float32),
@@ -141,6 +154,7 @@ class PaperEqualizer:
                 spread_deg=angles[1] if angles else None,
                 snr_db=10 * math.log10(snr) if snr > 0 else None,
                 group=min(ids) if self._grouping else None,
+                sector=user.sector,
             )
         return results
 
