@@ -20,7 +20,7 @@ from beamlock_tools.simulator import OneRing, Scene, Simulation, paper_config, s
 ANY_PORT = "tcp://127.0.0.1:*"
 ANTENNAS = 8
 FRAME = 5 * 73
-PATIENCE_S = 120
+PATIENCE_S = 20
 
 
 def small_config(**tables):

@@ -19,7 +19,7 @@ from beamlock.service.sizing import size_up
 from beamlock.service.tasks import Task
 from beamlock_drivers.source import Chunk, End, Source
 
-# What a live receiver gives up as it falls behind, by the share of the ring's slack in use.
+# What a live receiver gives up as it falls behind, by the share of the ring in use.
 _SKIP_RETRIES_AT = 0.25
 _SUSPECT_HANG_AT = 0.4
 _DROP_FRAMES_AT = 0.6
@@ -48,7 +48,7 @@ class Pipeline:
         self._threaded, self._keep_running = threaded, keep_running
         held = held_instants(engine.finder, engine.margin)
         self._sizing = size_up(engine.config, held_instants=held, live=source.live)
-        self._ring = Ring(held + self._sizing.slack_instants, engine.config.array.antennas)
+        self._ring = Ring(self._sizing.ring_instants, engine.config.array.antennas)
         self._scheduler = Scheduler(engine.config, engine.finder, engine.margin, self._ring)
         self._reading = True
         self._failure: Exception | None = None
@@ -101,17 +101,17 @@ class Pipeline:
         self._loop_busy_s += time.monotonic() - awake_at
 
     def _share_behind(self, position: int | None) -> float:
-        """How much of a live ring's slack lies between `position` and the newest sample."""
+        """How much of a live reader's greatest lead lies between `position` and the newest sample."""
         if position is None or not self._source.live:
             return 0.0
         behind = self._intake.written - position - self._sizing.held_instants
-        return behind / self._sizing.slack_instants
+        return behind / self._sizing.lead_instants
 
     def _dispatch(self) -> None:
         pool, sizing = self._pool, self._sizing
         behind = self._share_behind(pool.oldest_waiting_position)
         if behind > _DROP_FRAMES_AT and self._reading:
-            allowed = sizing.held_instants + int(_DROP_FRAMES_AT * sizing.slack_instants)
+            allowed = sizing.held_instants + int(_DROP_FRAMES_AT * sizing.lead_instants)
             pool.drop_waiting(self._intake.written - allowed)
         pool.dispatch(retries=behind < _SKIP_RETRIES_AT or not self._reading)
 

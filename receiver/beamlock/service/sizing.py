@@ -31,8 +31,12 @@ class Sizing:
     """The most that is read or searched at once."""
     held_instants: int
     """The part of the ring that the search may hold back."""
-    slack_instants: int
-    """The rest of the ring: how far the reader may run ahead of the workers."""
+    lead_instants: int
+    """How far beyond that the reader may run ahead, and still have room for a step."""
+
+    @property
+    def ring_instants(self) -> int:
+        return self.held_instants + self.lead_instants + self.step_instants
 
 
 def size_up(config: Config, *, held_instants: int, live: bool) -> Sizing:
@@ -48,4 +52,4 @@ def size_up(config: Config, *, held_instants: int, live: bool) -> Sizing:
         slack = max(2 * slack, min(wanted, _MOST_LIVE_SLACK_BYTES // instant_bytes))
     if config.workers.buffer_mb:
         slack = int(config.workers.buffer_mb * 1e6) // instant_bytes - held_instants
-    return Sizing(workers, batch, step, held_instants, max(slack, (4 if live else 1) * step))
+    return Sizing(workers, batch, step, held_instants, max(slack - step, (4 if live else 1) * step))

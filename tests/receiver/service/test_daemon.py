@@ -1,0 +1,296 @@
+"""The real daemon, over sockets on loopback, through faults."""
+
+import base64
+import json
+import os
+import signal
+import time
+import urllib.error
+import urllib.request
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import psutil
+import pytest
+import zmq
+from prometheus_client.parser import text_string_to_metric_families
+
+from beamlock import Packet, Status, Subscriber
+from beamlock.demod.frame import FrameDecoder
+from beamlock.service.engine import Engine
+from beamlock.service.metrics import COUNTERS
+from support.service import (
+    ANY_PORT,
+    FRAME,
+    PlainSender,
+    delivered,
+    forked_daemon,
+    free_port,
+    sent,
+    small_capture,
+    small_config,
+    take_all,
+    take_until,
+    wait_until,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def kernels_loaded():
+    Engine(small_config())
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Gives a sender, the daemon that reads it, and a subscriber."""
+    with ExitStack() as stack:
+
+        def start(source={}, publish={}, **tables):  # noqa: B006
+            endpoint = f"tcp://127.0.0.1:{free_port()}"
+            config = small_config(
+                source={"endpoint": endpoint} | source,
+                publish={"endpoint": ANY_PORT, "wait_for_subscribers": 1} | publish,
+                **tables,
+            )
+            daemon = stack.enter_context(forked_daemon(config, tmp_path))
+            kind = zmq.XPUB if source.get("socket") == "sub" else zmq.PUSH
+            sender = stack.enter_context(closing(PlainSender(endpoint, kind)))
+            return sender, daemon, stack.enter_context(Subscriber(daemon.endpoint))
+
+        yield start
+
+
+def workers_of(daemon, count=2):
+    children = psutil.Process(daemon.pid).children
+    return wait_until(lambda: len(found := children()) == count and found)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def before_each_decode(monkeypatch, action):
+    decode = FrameDecoder.decode
+
+    def patched(self, samples, first_sample, start, **options):
+        action(start, options)
+        return decode(self, samples, first_sample, start, **options)
+
+    monkeypatch.setattr(FrameDecoder, "decode", patched)
+    monkeypatch.setattr(FrameDecoder, "warm_up", lambda _: None)
+
+
+def test_a_replay_arrives_whole_and_the_log_keeps_it(start, tmp_path):
+    samples, truths = small_capture()
+    path = tmp_path / "results.jsonl"
+    sender, daemon, subscriber = start(publish={"log": path})
+    sender.send(samples, 10**12)
+    sender.end()
+    messages = take_all(subscriber)
+    daemon.join()
+    assert delivered(messages) == sent(truths)
+    assert (daemon.exitcode, subscriber.missed, messages[-1].samples_lost) == (0, {}, 0)
+    lines = [json.loads(line) for line in path.read_text().splitlines()]
+    assert [(line["v"], line["seq"]) for line in lines] == [(1, m.seq) for m in messages]
+    packets = [line for line in lines if line["type"] == "data"]
+    assert [(line["user"], base64.b64decode(line["payload"])) for line in packets] == sent(truths)
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
+def test_killed_and_hung_workers_cost_no_frame(start, blow):
+    samples, truths = small_capture()
+    sender, daemon, subscriber = start(workers={"count": 2, "timeout_s": 1})
+    workers = workers_of(daemon)
+    for worker in workers:
+        worker.suspend()
+    sender.send(samples, 0)
+    sender.end()
+    time.sleep(0.3)
+    for worker in workers:
+        worker.send_signal(blow)
+    messages = take_all(subscriber)
+    assert delivered(messages) == sent(truths)
+    assert messages[-1].workers_replaced >= 2
+    assert messages[-1].frames_dropped == 0
+
+
+@pytest.mark.parametrize(
+    "fate",
+    [lambda: os.kill(os.getpid(), signal.SIGKILL), lambda: time.sleep(600), lambda: 1 / 0],
+    ids=["crash", "hang", "exception"],
+)
+def test_a_deadly_frame_is_skipped_and_counted(start, monkeypatch, fate):
+    samples, truths = small_capture()
+    before_each_decode(monkeypatch, lambda at, _: abs(at - truths[5].start) < 20 and fate())
+    sender, daemon, subscriber = start(workers={"count": 2, "timeout_s": 0.4})
+    sender.send(samples, 0)
+    sender.end()
+    messages = take_all(subscriber)
+    assert delivered(messages) == sent(truths[:5] + truths[6:])
+    assert {m.frame for m in messages if isinstance(m, Packet)} == set(range(20)) - {5}
+    status = messages[-1]
+    assert (status.frames, status.frames_dropped, status.frames_failed) == (20, 1, 1)
+    assert "skipped the frame at sample" in daemon.log()
+
+
+def test_a_sender_that_pauses_ends_leaves_and_comes_back(start):
+    samples, truths = small_capture()
+    sender, daemon, subscriber = start(source={"keep_running": True})
+    sender.send(samples[: truths[-1].start + FRAME + 9], 5000)
+    take_until(subscriber, lambda messages: delivered(messages) == sent(truths))
+    sender.send(samples, 0)
+    sender.end()
+    take_until(subscriber, lambda messages: delivered(messages) == sent(truths))
+    sender.close(linger=-1)
+    take_until(subscriber, lambda _: subscriber.status.state == "disconnected")
+    with closing(PlainSender(sender.endpoint)) as sender:
+        sender.send(samples, 10**9)
+        take_until(subscriber, lambda messages: delivered(messages) == sent(truths))
+    daemon.terminate()
+    status = take_all(subscriber)[-1]
+    assert (status.frames, status.samples_lost, status.restarts) == (60, 0, 1)
+
+
+def test_bad_messages_are_counted_and_skipped_with_a_short_log(start):
+    samples, truths = small_capture()
+    sender, daemon, subscriber = start()
+    sender.send(samples[:3000], 0)
+    for _ in range(30):
+        sender.socket.send(b"")
+        sender.socket.send_multipart([b"{", b""])
+        for change in ({"v": 2}, {"channels": 3}, {"format": "x"}, {"first_sample": "1"}):
+            sender.send(samples[:1], **{"first_sample": 3000} | change)
+        sender.send(samples[0, :3], 3000)
+    sender.send(samples[3000:], 3000)
+    sender.end()
+    messages = take_all(subscriber)
+    assert delivered(messages) == sent(truths)
+    assert (messages[-1].bad_messages, messages[-1].samples_lost) == (210, 0)
+    assert 1 <= daemon.log().count("bad message") <= 3
+
+
+def test_overload_skips_retries_then_drops_whole_frames_then_recovers(start, monkeypatch, tmp_path):
+    samples, truths = small_capture()
+    hurried, relieved = tmp_path / "hurried", tmp_path / "relieved"
+
+    def labour(_, options):
+        if not options["retries"]:
+            hurried.touch()
+        if not relieved.exists():
+            time.sleep(0.01)
+
+    before_each_decode(monkeypatch, labour)
+    sender, daemon, subscriber = start({"socket": "sub"}, workers={"count": 1, "buffer_mb": 6})
+    sender.socket.recv()
+    workers_of(daemon, 1)
+    position = 0
+
+    def send_twice_what_it_holds():
+        nonlocal position
+        sender.send(samples, position)
+        position += len(samples)
+        time.sleep(0.1)
+        while subscriber.receive(0) is not None:
+            pass
+        return subscriber.status.frames_dropped
+
+    wait_until(send_twice_what_it_holds)
+    assert hurried.exists()
+    assert "raise workers.count" in daemon.log()
+    relieved.touch()
+    take_until(subscriber, lambda _: subscriber.status.samples == position)
+    take_until(subscriber, lambda _: subscriber.status.state == "searching")
+    before = subscriber.status
+    sender.send(samples, position)
+    sender.end()
+    messages = take_all(subscriber)
+    assert delivered(messages) == sent(truths)
+    after = messages[-1]
+    assert after.frames_dropped == before.frames_dropped
+    assert after.packets == 2 * (after.frames - after.frames_dropped)
+    assert after.samples_skipped or after.frames == 20 * after.samples // len(samples)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_lets_it_finish_the_frames_that_it_holds(start, number):
+    samples, truths = small_capture()
+    sender, daemon, subscriber = start()
+    workers = workers_of(daemon)
+    for worker in workers:
+        worker.suspend()
+    sender.send(samples, 0)
+    held = take_until(subscriber, lambda got: getattr(got[-1], "samples", 0) == len(samples))
+    os.kill(daemon.pid, number)
+    for worker in workers:
+        worker.resume()
+    assert delivered(held + take_all(subscriber)) == sent(truths)
+    daemon.join()
+    assert daemon.exitcode == 0
+    assert all(map(is_gone, workers))
+
+
+def test_a_signal_ends_the_wait_for_subscribers(start):
+    sender, daemon, subscriber = start(publish={"wait_for_subscribers": 2})
+    sender.send(small_capture()[0], 0)
+    take_until(subscriber, lambda got: len(got) == 2)
+    daemon.terminate()
+    assert take_all(subscriber)[-1].samples == 0
+    daemon.join()
+    assert daemon.exitcode == 0
+
+
+def test_sigkill_leaves_nothing_and_it_can_start_again(start):
+    _, daemon, subscriber = start()
+    workers = workers_of(daemon)
+    maps = Path(f"/proc/{daemon.pid}/maps").read_text().splitlines()
+    ring_maps = [line for line in maps if "beamlock-ring" in line]
+    assert ring_maps
+    assert all(line.endswith("(deleted)") for line in ring_maps)
+    wait_until(lambda: workers[0].num_fds() == 4)
+    workers[0].suspend()
+    daemon.kill()
+    wait_until(lambda: all(map(is_gone, workers)))
+    subscriber.close()
+    samples, truths = small_capture()
+    sender, _, subscriber = start(publish={"endpoint": daemon.endpoint})
+    sender.send(samples, 0)
+    sender.end()
+    assert delivered(take_all(subscriber)) == sent(truths)
+
+
+def fetch(port, path):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(f"http://127.0.0.1:{port}{path}") as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+
+
+def test_metrics_and_health(start):
+    samples, _ = small_capture()
+    sender, _, _ = start(metrics={"port": (port := free_port())})
+    sender.send(samples, 0)
+    wait_until(lambda: "beamlock_frames_total 20.0" in fetch(port, "/metrics")[1])
+    assert fetch(port, "/health")[0] == 200
+    families = text_string_to_metric_families(fetch(port, "/metrics")[1])
+    values = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+    assert values["beamlock_samples_total",] == len(samples)
+    assert values["beamlock_user_frames_total", "ok", "1"] == 20
+    assert values["beamlock_user_doa_deg", "1"] == pytest.approx(120, abs=8)
+    sender.close()
+    wait_until(lambda: fetch(port, "/health") == (503, "disconnected\n"))
+    assert fetch(port, "/other")[0] == 404
+
+
+def test_every_counter_is_exported_and_explained():
+    page = (Path(__file__).parents[3] / "docs/operation.md").read_text()
+    blank = Status(state="ended")
+    whole_numbers = {name for name in blank.__struct_fields__ if type(getattr(blank, name)) is int}
+    assert whole_numbers - {"v", "seq", "workers"} == COUNTERS.keys()
+    assert not [name for name in COUNTERS if f"| `{name}` |" not in page]

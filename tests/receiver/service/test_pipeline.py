@@ -1,0 +1,215 @@
+"""The pipeline and its real workers, fed from memory."""
+
+import itertools
+import time
+from functools import cache
+
+import msgspec
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from beamlock import Receiver, Scope, Status, Symbols, Telemetry
+from beamlock.service import pipeline, sizing
+from beamlock.service.engine import Engine
+from beamlock.service.outlet import Outlet
+from beamlock.service.pipeline import Pipeline
+from beamlock_drivers.source import Chunk, End, InputError
+from beamlock_tools.simulator import Frontend, OneRing, Scene, Simulation, paper_config, senders_for
+from support.service import ANTENNAS, FRAME, Kept, delivered, sent, small_capture, small_config
+
+
+class Script:
+    """A source of (first_sample, samples) pairs, None for a pause, and errors to raise."""
+
+    channels, live, total_samples, connected = ANTENNAS, False, None, True
+    bad_messages = overflows = timeouts = reopens = 0
+
+    def __init__(self, steps, epoch_ns=None):
+        self._steps, self._epoch_ns = list(steps)[::-1], epoch_ns
+
+    def read(self, out, timeout_s):
+        step = self._steps.pop() if self._steps else End()
+        if isinstance(step, Exception):
+            raise step
+        if not isinstance(step, tuple):
+            return step
+        first, samples = step
+        count = min(len(out), len(samples))
+        out[:count] = samples[:count]
+        if count < len(samples):
+            self._steps.append((first + count, samples[count:]))
+        return Chunk(first, count, time_ns=self._epoch_ns and self._epoch_ns + 1000 * first)
+
+
+engine_for = cache(Engine)
+
+
+def run(source, config=None, *, threaded=False, sink=None):
+    config, sink = config or small_config(), Kept() if sink is None else sink
+    Pipeline(engine_for(config), source, Outlet(config, [sink]), threaded=threaded).run()
+    return sink
+
+
+def results(messages):
+    return [message for message in messages if not isinstance(message, Status)]
+
+
+@cache
+def in_one_chunk(gap):
+    return results(run(Script([(0, small_capture(gap_samples=gap)[0])])))
+
+
+@settings(max_examples=25)
+@given(
+    sizes=st.lists(st.integers(1, 3 * FRAME), min_size=1, max_size=6).filter(
+        lambda sizes: sum(sizes) > 10 * len(sizes)
+    ),
+    workers=st.integers(1, 3),
+    batch=st.sampled_from([1, 3, 32]),
+    threaded=st.booleans(),
+    gap=st.sampled_from([0, (0, 200)]),
+)
+def test_any_chunks_and_workers_give_the_same_messages(sizes, workers, batch, threaded, gap):
+    samples, truths = small_capture(gap_samples=gap)
+    edges = itertools.accumulate(itertools.cycle(sizes), initial=0)
+    edges = [*itertools.takewhile(lambda edge: edge < len(samples), edges), len(samples)]
+    source = Script((low, samples[low:high]) for low, high in itertools.pairwise(edges))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sizing, "_MOST_BATCH_FRAMES", batch)  # Small batches make the ring wrap.
+        messages = run(source, small_config(workers={"count": workers}), threaded=threaded)
+    assert delivered(messages) == sent(truths)
+    assert results(messages) == in_one_chunk(gap)
+
+
+def test_the_library_gives_what_the_daemon_gives():
+    samples, _ = small_capture()
+    frames = Receiver(small_config()).decode(samples)
+    heard = [m for m in run(Script([(0, samples)])) if isinstance(m, Telemetry)]
+    assert [(m.sample, m.user, m.cfo) for m in heard] == [
+        (frame.sample, user.user, user.cfo) for frame in frames for user in frame.users
+    ]
+
+
+def test_messages_carry_the_truth_and_the_hardware_time():
+    samples, truths = small_capture()
+    epoch_ns = 1_700_000_000_000_000_001
+    messages = run(Script([(0, samples)], epoch_ns), small_config(publish={"symbols": True}))
+    for message in results(messages):
+        frame = truths[message.frame]
+        truth = frame.users[message.user]
+        assert abs(message.sample - frame.start) <= 9
+        if isinstance(message, Telemetry):
+            assert message.time_ns == epoch_ns + 1000 * message.sample
+            assert message.cfo_hz == pytest.approx(truth.cfo * 1e6 / 64, abs=200)
+        elif isinstance(message, Symbols):
+            assert np.abs(message.symbols - truth.symbols).mean() < 0.15
+    status = messages[-1]
+    assert (status.state, status.frames, status.samples) == ("ended", 20, len(samples))
+    for topic, count in status.sent.items():
+        assert [m.seq for m in messages if m.topic == topic] == list(range(count))
+    assert len(status.sent) == 7
+    assert min(status.seconds.values()) > 0
+
+
+@pytest.mark.parametrize("jump", [0, 2**62])
+def test_a_gap_costs_only_the_frame_that_it_cuts(jump):
+    samples, truths = small_capture(gap_samples=0)
+    cut = truths[7].start + 200
+    messages = run(Script([(50, samples[:cut]), (50 + cut + 3 + jump, samples[cut + 3 :])]))
+    assert delivered(messages) == sent(truths[:7] + truths[8:])
+    assert (messages[-1].samples_lost, messages[-1].gaps) == (3 + jump, 1)
+    assert abs(results(messages)[-1].sample - (50 + jump + truths[-1].start)) <= 9
+
+
+@pytest.mark.parametrize("poison", [np.nan, np.inf, 0, 3e38])
+@pytest.mark.parametrize("span", [(20, 21), (100, 300), (10, FRAME - 10)])
+def test_bad_values_cost_at_most_their_own_frame(poison, span):
+    samples, truths = small_capture(gap_samples=0)
+    samples = samples.copy()
+    samples[truths[7].start + span[0] : truths[7].start + span[1]] = poison
+    messages = run(Script([(0, samples)]))
+    spared = [packet for packet in delivered(messages) if packet not in sent(truths[7:8])]
+    assert spared == sent(truths[:7] + truths[8:])
+    assert b"NaN" not in msgspec.json.encode(messages)
+
+
+@pytest.mark.parametrize("threaded", [False, True])
+def test_frames_in_hand_come_out_before_a_sources_error(threaded):
+    samples, truths = small_capture()
+    with pytest.raises(InputError, match="unplugged"):
+        run(
+            Script([(0, samples), InputError("unplugged")]),
+            threaded=threaded,
+            sink=(kept := Kept()),
+        )
+    assert delivered(kept) == sent(truths)
+    assert kept[-1].state == "ended"
+
+
+def test_clipping_is_reported_and_warned_of_once(caplog):
+    run(Script([(0, small_capture()[0])]))
+    assert not caplog.text
+    samples, _ = small_capture(frontend=Frontend(level_dbfs=-4, bits=8))
+    messages = run(Script([(0, samples)]))
+    assert min(m.clipped for m in messages if isinstance(m, Telemetry)) > 0.02
+    assert messages[-1].frames_clipped == 20
+    assert caplog.text.count("lower the gain") == 1
+
+
+@pytest.mark.parametrize(
+    ("geometry", "phase_spread_deg", "warnings"),
+    [("ula", 0, 0), ("ula", 180, 1), ("unknown", 180, 0)],
+)
+def test_an_uncalibrated_line_is_warned_of_once(caplog, geometry, phase_spread_deg, warnings):
+    config = paper_config(2, 32, array={"geometry": geometry}, workers={"count": 1})
+    frontend = Frontend(phase_spread_deg=phase_spread_deg)
+    scene = Scene(config, senders_for(config, snr_db=15), frames=8, frontend=frontend)
+    messages = run(Script([(0, Simulation(scene).capture()[0])]), config)
+    assert messages[-1].packets == 16
+    assert caplog.text.count("looks uncalibrated") == warnings
+
+
+class Watching(Kept):
+    def wants_scope(self):
+        return True
+
+
+def test_the_scope_points_at_the_user_and_changes_no_result():
+    config = paper_config(1, 32, workers={"count": 1})
+    scene = Scene(config, senders_for(config, [50], snr_db=20), OneRing(0, 1, 1), frames=3)
+    samples, _ = Simulation(scene).capture()
+    messages = results(run(Script([(0, samples)]), config, sink=Watching()))
+    scope = next(m for m in messages if isinstance(m, Scope) and m.constellations)
+    assert scope.angles_deg[np.argmax(scope.spectrum_db)] == pytest.approx(50, abs=1)
+    level_db = 10 * np.log10(np.mean(np.abs(samples[200:-200]) ** 2))
+    assert [*scope.levels_dbfs, max(scope.spectrum_db)] == pytest.approx([level_db] * 33, abs=1)
+    assert len(scope.constellations[0]) == 512
+    others = [m for m in messages if not isinstance(m, Scope)]
+    assert others == results(run(Script([(0, samples)]), config))
+
+
+def test_an_empty_channel_still_has_a_scope(monkeypatch):
+    monkeypatch.setattr(pipeline, "_SCOPE_PERIOD_S", 0)
+    noise = np.random.default_rng(1).normal(size=(40_000, 16)).astype("f4").view("c8")
+    noise[:, 3] = 0
+    scope = results(run(Script([(0, noise)]), sink=Watching()))[0]
+    assert scope.levels_dbfs[3] is None
+    assert scope.levels_dbfs[0] == pytest.approx(3, abs=1.5)
+
+
+def test_a_live_search_that_lags_skips_ahead_and_counts_it(monkeypatch, caplog):
+    samples, truths = small_capture(frames=100)
+    config = small_config(workers={"count": 1, "buffer_mb": 0.01})
+    monkeypatch.setattr(sizing, "_MOST_BATCH_FRAMES", 2)
+    finder = engine_for(config).finder
+    find = finder.find
+    monkeypatch.setattr(finder, "find", lambda *a, **k: time.sleep(0.005) or find(*a, **k))
+    source = Script((low, samples[low : low + 100]) for low in range(0, len(samples), 100))
+    source.live = True
+    messages = run(source, config, threaded=True)
+    assert messages[-1].samples == len(samples)
+    assert 0 < messages[-1].samples_skipped <= len(samples)
+    assert set(delivered(messages)) < set(sent(truths))
+    assert "cannot keep up" in caplog.text
