@@ -94,7 +94,8 @@ def _draw_panel(axes: Axes, panel: Panel, results: Results, dashes: dict[str, st
         style = dashes.get(curve.variant, "-")
         y = np.where(shown, value, np.nan)
         axes.plot(x, y, color=colour, marker=marker, ls=style, lw=1.3, ms=5, mfc="none")
-        bars.append((x[shown], low[shown], high[shown], colour))
+        if logarithmic:
+            bars.append((x[shown], low[shown], high[shown], colour))
     # The longest bars would squeeze the curves, so they are left out of the axes' range.
     for x, low, high, colour in bars:
         for at, bottom, top in zip(x, low, high, strict=True):
