@@ -19,7 +19,8 @@ class Receiver:
     def __init__(self, config: Config, *, symbols: bool = False) -> None:
         self._antennas, self._symbols = config.array.antennas, symbols
         self._finder, self._decoder = FrameFinder(config), FrameDecoder(config)
-        self._begin_stream()
+        self._held: Samples = np.zeros((0, self._antennas), np.complex64)
+        self._first_sample = 0
 
     def feed(self, samples: ArrayLike) -> list[Frame]:
         """Take the stream's next samples, and return the frames that they complete."""
@@ -35,17 +36,13 @@ class Receiver:
     def flush(self) -> list[Frame]:
         """End the stream and return its last frames. The next `feed` starts at sample 0."""
         frames = self._frames(final=True)
-        self._begin_stream()
+        self._held, self._first_sample = self._held[:0].copy(), 0
+        self._finder.restart(0)
         return frames
 
     def decode(self, samples: ArrayLike) -> list[Frame]:
         """`feed` and `flush` in one, for a whole capture."""
         return self.feed(samples) + self.flush()
-
-    def _begin_stream(self) -> None:
-        self._held: Samples = np.zeros((0, self._antennas), np.complex64)
-        self._first_sample = 0
-        self._finder.restart(0)
 
     def _frames(self, *, final: bool) -> list[Frame]:
         return [

@@ -41,7 +41,7 @@ class Bases:
             return np.array([self._fft(part, inverse=inverse) for part in values])
         key = len(values), inverse
         if key not in self._ffts:
-            self._ffts[key] = SpatialFft(*values.shape, self._antennas, inverse=inverse)
+            self._ffts[key] = SpatialFft(key[0], self._antennas, self._antennas, inverse=inverse)
         return self._ffts[key](values) * np.float32(self._antennas**-0.5)
 
     def principal(self, frame: Samples) -> Basis:
@@ -80,7 +80,8 @@ def whitened(basis: Basis, residual: Samples, noise_power: Floats) -> Basis | No
     scale = np.sqrt(noise_power / np.median(noise_power))
 
     def stretch(gains: Floats) -> Samples:
-        return np.eye(beams, dtype=np.complex64) + directions.conj().T * (gains - 1) @ directions
+        matrix: Samples = np.eye(beams) + directions.conj().T * (gains - 1) @ directions
+        return matrix
 
     forward = basis.forward / scale @ stretch(1 / ratios)
     back = stretch(ratios) * scale @ basis.back

@@ -17,6 +17,7 @@ from beamlock.demod.refit import refit
 from beamlock.demod.user import Decoded, UserDecoder
 from beamlock.simd.columns import column_means
 from beamlock.sync.joint import Channels, JointSync, TrainingFit
+from beamlock.sync.presence import Presence
 from beamlock.waveform.layout import Layout
 
 # A beam's mean is plainly DC if it holds this many times what one carrier would.
@@ -61,6 +62,7 @@ class Attempts:
         self._config, self._decoders = config, decoders
         self.bases = Bases(config.array.antennas)
         self.sync = JointSync(config, layout)
+        self._is_present = Presence(config, layout)
         self._frame_beams = FrameBeams(config)
         self._builder = LinkBuilder(layout, self.sync.basis)
         self._detect = Detector(self._frame_beams, self._builder, len(decoders))
@@ -90,21 +92,38 @@ class Attempts:
         noise_power = noise_power or channels.noise_floor / scale**2
         attempt = Attempt(self.bases, View(samples, basis, scale, dc), channels, fit, noise_power)
         if channels.users:
-            symbols, variances = self._detect(attempt.view, channels)
-            # The channels' own error, which is in proportion to the unknowns fitted.
-            variances *= np.float32(1 + 1.5 * self.sync.basis.shape[1] / self._builder.bins.size)
-            for row, (user, direction, snr_db) in enumerate(self._describe(attempt)):
-                equalized = Equalized(
-                    user=self._config.users[user].id,
-                    symbols=symbols[row],
-                    noise_variance=variances[row],
-                    cfo=float(channels.cfos[row]),
-                    snr_db=snr_db,
-                    **direction._asdict(),
-                )
-                attempt.equalized.append(equalized)
-                attempt.decoded.append(self._decoders[user](equalized))
+            self._decode_all(attempt)
+            self._drop_unproven(attempt)
         return attempt
+
+    def _decode_all(self, attempt: Attempt) -> None:
+        symbols, variances = self._detect(attempt.view, attempt.channels)
+        # The channels' own error, which is in proportion to the unknowns fitted.
+        variances *= np.float32(1 + 1.5 * self.sync.basis.shape[1] / self._builder.bins.size)
+        for row, (user, direction, snr_db) in enumerate(self._describe(attempt)):
+            equalized = Equalized(
+                user=self._config.users[user].id,
+                symbols=symbols[row],
+                noise_variance=variances[row],
+                cfo=float(attempt.channels.cfos[row]),
+                snr_db=snr_db,
+                **direction._asdict(),
+            )
+            attempt.equalized.append(equalized)
+            attempt.decoded.append(self._decoders[user](equalized))
+
+    def _drop_unproven(self, attempt: Attempt) -> None:
+        channels = attempt.channels
+        rows = [
+            row
+            for row, user in enumerate(channels.users)
+            if attempt.decoded[row].contents
+            or self._is_present(attempt.cleaned_training(user), user, channels.cfos[row])
+        ]
+        if len(rows) < len(channels.users):
+            attempt.channels = channels.only(rows)
+            attempt.equalized = [attempt.equalized[row] for row in rows]
+            attempt.decoded = [attempt.decoded[row] for row in rows]
 
     def refine(self, attempt: Attempt) -> None:
         """Take the decisions as training, and decode again those whose CRC failed."""

@@ -6,8 +6,6 @@ that matter, at one FFT each, and never formed as a matrix. Spectra are in bit-r
 
 from typing import NamedTuple
 
-import numpy as np
-
 from beamlock.arrays import Floats, Indices, Samples
 from beamlock.simd.fft import fft, inverse_fft
 from beamlock.simd.jit import kernel

@@ -58,7 +58,7 @@ class Detector:
         received = self._frame_beams(view, beams, gains)
         if guesses is not None:
             add_signals(links, builder.spectra(-guesses), received, builder.work)
-        groups, precision = self._frame_beams.groups, 1 / priors[:, None]
+        groups, precision = self._frame_beams.groups, np.reciprocal(priors[:, None])
         solutions = self._solutions[: groups * count].reshape(groups, count, -1, 2, 16)
         diagonal = total + precision
         # Users that are hard to tell apart magnify what the iteration leaves.
@@ -66,7 +66,7 @@ class Detector:
         solve(
             links,
             received,
-            (1 / diagonal).take(self._order, axis=1),
+            np.reciprocal(diagonal).take(self._order, axis=1),
             (lone + precision).take(self._order, axis=1),
             bool(interference.max() > _TOLERANCE / care),
             _TOLERANCE / care / magnification * builder.bins.size,
@@ -76,8 +76,8 @@ class Detector:
         )
 
         errors = errors.take(builder.bins, axis=1)
-        kept = np.maximum(1 - errors * precision, np.float32(0.02))
-        symbols = builder.data_symbols(solutions, 1 / kept)
+        kept = np.maximum(np.float32(1) - errors * precision, np.float32(0.02))
+        symbols = builder.data_symbols(solutions, np.reciprocal(kept))
         if guesses is not None:
             symbols += guesses[:, 1:]
         return symbols, errors / kept

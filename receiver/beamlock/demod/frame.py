@@ -1,8 +1,6 @@
 """From a frame's position in the stream to what each user sent."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -12,15 +10,15 @@ from beamlock.config import Config
 from beamlock.demod.clipping import clipped_share
 from beamlock.demod.equalized import Equalized
 from beamlock.demod.joint import JointReceiver
+from beamlock.demod.paper import PaperEqualizer
 from beamlock.demod.rehearsal import rehearsal
 from beamlock.demod.user import Decoded, UserDecoder
-from beamlock.results import Frame, UserResult
-from beamlock.sync.presence import TrainingTest
+from beamlock.results import Frame
+from beamlock.sync.presence import Presence
 from beamlock.sync.whitened_beams import is_damaged, without_damage
 from beamlock.waveform.layout import Layout
 
-Candidate = tuple[int, Equalized, Decoded, Callable[[], Samples]]
-"""A user's index, its results, and the training block on which to test its presence."""
+Heard = list[tuple[Equalized, Decoded]]
 
 
 class FrameDecoder:
@@ -32,17 +30,13 @@ class FrameDecoder:
         self._read = WindowReader(config)
         self.margin_samples = config.taps + self._read.margin_samples
         """How many samples before and after a frame `decode` may read."""
+        self._indices = {user.id: index for index, user in enumerate(config.users)}
         self._decoders = [UserDecoder(layout, user) for user in config.users]
-        self._test = TrainingTest(config, layout, config.taps)
-        # The scheduler's rate is for each instant; this test runs once a frame.
-        rate = min(config.sync.false_alarm_rate * config.waveform.block_samples, 0.01)
-        self._least_evidence = self._test.law.threshold(self._test.beam_count, math.log(rate))
-        if config.sync.method == "joint":
+        self._is_joint = config.sync.method == "joint"
+        if self._is_joint:
             self._joint = JointReceiver(config, layout, self._decoders)
         else:
-            from beamlock.demod.paper import PaperEqualizer
-
-            self._paper = PaperEqualizer(config)
+            self._paper, self._is_present = PaperEqualizer(config), Presence(config, layout)
 
     def warm_up(self) -> None:
         """Compile or load the kernels, those of the retries too."""
@@ -62,56 +56,47 @@ class FrameDecoder:
         Without `retries`, a failed CRC is final.
         """
         first = start - first_sample
-        training = self._training(self._read(samples, first, self._waveform.block_samples))
-        candidates = None
+        training = self._read(
+            samples, first + self._waveform.cyclic_prefix, self._waveform.fft_size
+        )
         with np.errstate(all="ignore"):
+            heard = None
             if not is_damaged(training):
-                offset, candidates = self._candidates(samples, first, retries)
+                offset, heard = self._hear(samples, first, retries)
             # Damage further in is found by its effect, which saves a pass over every frame.
-            if candidates is None or not all(math.isfinite(c[2].evm) for c in candidates):
+            if heard is None or not all(math.isfinite(decoded.evm) for _, decoded in heard):
                 low = max(first - self.margin_samples, 0)
                 stop = first + self._waveform.frame_samples + self.margin_samples
-                mended = without_damage(samples[low:stop])
-                offset, candidates = self._candidates(mended, first - low, retries)
-            users = tuple(self._results(candidates, symbols))
-        failed = not all(user.crc_ok for user in users)
+                offset, heard = self._hear(without_damage(samples[low:stop]), first - low, retries)
+        users = tuple(
+            self._decoders[self._indices[equalized.user]].result(equalized, decoded, symbols)
+            for equalized, decoded in heard
+            if math.isfinite(decoded.evm)
+        )
         return Frame(
             sample=start + offset,
             users=users,
             clipped=clipped_share(training),
-            retries_skipped=failed and not retries and self._config.sync.method == "joint",
+            retries_skipped=self._is_joint and not retries and not all(u.crc_ok for u in users),
         )
 
-    def _training(self, frame: Samples) -> Samples:
-        return frame[self._waveform.cyclic_prefix : self._waveform.block_samples]
+    def _hear(self, samples: Samples, first: int, retries: bool) -> tuple[int, Heard]:
+        """How far the frame was moved, and its users in the configuration's order."""
 
-    def _candidates(
-        self, samples: Samples, first: int, retries: bool
-    ) -> tuple[int, list[Candidate]]:
         def frame_at(offset: int) -> Samples:
             return self._read(samples, first + offset, self._waveform.frame_samples)
 
-        if self._config.sync.method == "joint":
+        if self._is_joint:
             offset, best = self._joint(frame_at, retries)
-            return offset, [
-                (user, best.equalized[row], best.decoded[row], partial(best.cleaned_training, row))
-                for row, user in enumerate(best.channels.users)
-            ]
-        frame = frame_at(0)
-        blocks = frame.reshape(-1, self._waveform.block_samples, frame.shape[1])
-        indices = {user.id: index for index, user in enumerate(self._config.users)}
-        return 0, [
-            (indices[e.user], e, self._decoders[indices[e.user]](e), partial(self._training, frame))
-            for e in self._paper.equalize(blocks[:, self._waveform.cyclic_prefix :])
-        ]
-
-    def _results(self, candidates: list[Candidate], symbols: bool) -> list[UserResult]:
-        """A packet proves its sender. Without one, the training block must."""
-        results = []
-        for user, equalized, decoded, training in sorted(candidates, key=lambda c: c[0]):
-            if decoded.contents is None:
-                evidence, _ = self._test(training(), np.array([equalized.cfo]), [user])
-                if not (evidence[0] > self._least_evidence and math.isfinite(decoded.evm)):
-                    continue
-            results.append(self._decoders[user].result(equalized, decoded, symbols))
-        return results
+            return offset, list(zip(best.equalized, best.decoded, strict=True))
+        blocks = frame_at(0).reshape(-1, self._waveform.block_samples, samples.shape[1])
+        blocks = blocks[:, self._waveform.cyclic_prefix :]
+        heard = []
+        for equalized in sorted(self._paper.equalize(blocks), key=lambda e: self._indices[e.user]):
+            user = self._indices[equalized.user]
+            decoded = self._decoders[user](equalized)
+            if decoded.contents or self._is_present(
+                equalized.focus(blocks[0]), user, equalized.cfo
+            ):
+                heard.append((equalized, decoded))
+        return 0, heard

@@ -65,5 +65,5 @@ class JointReceiver:
             return 0
         for row, user in enumerate(found):
             cfo = attempt.channels.cfos[row : row + 1]
-            paths += self._retimer.paths(attempt.cleaned_training(row), [user], cfo)
+            paths += self._retimer.paths(attempt.cleaned_training(user), [user], cfo)
         return self._retimer.offset(paths)

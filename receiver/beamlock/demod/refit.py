@@ -6,7 +6,7 @@ from beamlock.arrays import Floats, Samples
 from beamlock.demod.coupling import add_signals, correlate
 from beamlock.demod.frame_beams import FrameBeams, View
 from beamlock.demod.links import LinkBuilder
-from beamlock.sync.joint import Channels, pooled_noise
+from beamlock.sync.joint import Channels
 from beamlock.sync.joint_fit import LEAST_NOISE
 
 
@@ -51,11 +51,12 @@ def refit(
     dc_snr = np.abs(dc) ** 2 * (sent.shape[1] * correlation.shape[1]) / (noise + LEAST_NOISE)
     view.dc += dc * (dc_snr > 3)
     channels.noise_floor = max(float(np.median(noise)), LEAST_NOISE)
-    channels.noise_power = pooled_noise(noise, channels.noise_floor)
+    channels.noise_power = np.maximum(noise, np.minimum(1.5 * noise, channels.noise_floor))
+    channels.noise_power += LEAST_NOISE
 
 
 def _shrink(taps: Samples, error: Floats) -> Samples:
-    """The Wiener estimate of `taps[dimension, beam]`, under a prior of rank one learnt from them."""
+    """The Wiener estimate of `taps[dimension, beam]`, with a prior of rank one from them."""
     excess = np.abs(taps) ** 2 - error
     profile = np.maximum(excess @ (1 / error), 0) + 1e-20
     profile = profile / profile.max() + np.float32(1e-3)

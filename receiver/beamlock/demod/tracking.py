@@ -117,7 +117,7 @@ def _update(state: Doubles, value: float, variance: float) -> float:
     state[4] -= rate_gain * state[3]
     state[2] *= 1 - gain
     state[3] *= 1 - gain
-    return surprise * surprise / spread_ + math.log(spread_)
+    return float(surprise * surprise / spread_ + math.log(spread_))
 
 
 @kernel
@@ -184,9 +184,10 @@ def track(
         guess, doubt = phase[0], phase[2]
         error = slope_error = variance = slope_variance = 0.0
         for attempt in range(0 if has_pilots else 1, 5):
+            use_data = min(attempt, 1.0)
             error, slope_error, variance, slope_variance = _measure(
-                symbols, pilots, block, carriers, guess, slope[0], doubt, min(attempt, 1.0), step, top
-            )  # fmt: skip
+                symbols, pilots, block, carriers, guess, slope[0], doubt, use_data, step, top
+            )
             error += guess
             gain = phase[2] / (phase[2] + variance)
             moved = phase[0] + gain * (error - phase[0]) - guess

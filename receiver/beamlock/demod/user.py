@@ -48,8 +48,8 @@ class UserDecoder:
         self._layout, self._active = layout, layout.carriers.size
         self._format = PacketFormat(layout, user)
         bits = self._format.bits_per_symbol
-        self._step = np.float32(half_spacing(bits))
-        self._top = np.float32(half_spacing(bits) * (2 ** (bits // 2) - 1))
+        self._step = half_spacing(bits)
+        self._top = self._step * (2 ** (bits // 2) - 1)
         self._turn_per_cfo = math.tau * waveform.block_samples / waveform.fft_size
 
         padded = vectors_for(self._active) * LANES

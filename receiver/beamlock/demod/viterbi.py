@@ -55,7 +55,7 @@ def _decode(soft_bits: Floats, packet_bytes: int, signs: Floats) -> Bits:
             a, b, c, d = a - metrics[0], b - metrics[0], c - metrics[0], d - metrics[0]
 
     packet = np.zeros(packet_bytes + 1, np.uint8)
-    state = byte = 0
+    state = byte = np.int64(0)
     for step in range(steps - 1, -1, -1):
         bit = state & 1
         byte = byte >> 1 | bit << 7

@@ -16,7 +16,6 @@ from beamlock.waveform.layout import Layout
 # sidelobe of the strongest.
 _PATH_DEVIATIONS = 4.0
 _SIDELOBE_SHARE = 0.02
-_MOST_CANDIDATES = 8
 
 
 class FrameFinder:
@@ -118,17 +117,17 @@ class FrameFinder:
         evidence = self._search(self._read(samples, origin, self._search.instants))
         alone, together = self._search_levels
         scores = np.maximum(evidence.max(axis=0) / alone, evidence.sum(axis=0) / together)
-        for _ in range(_MOST_CANDIDATES):
-            first = int(np.argmax(scores > 1))
-            if scores[first] <= 1:
-                break
-            if first > 0 and first + self._peak_span > scores.size:
-                return None, self._cursor + first
-            peak = first + int(np.argmax(scores[first : first + self._peak_span]))
+        peak = 0
+        while (above := np.flatnonzero(scores[peak:] > 1)).size:
+            peak += int(above[0])
+            while higher := int(np.argmax(scores[peak : peak + self._peak_span])):
+                peak += higher
+            if peak > 0 and peak + self._peak_span > scores.size:
+                return None, self._cursor + peak
             offset = self._confirm(self._read(samples, origin + peak, self._waveform.fft_size))
             if offset is not None:
                 return self._cursor + peak + offset - self._waveform.cyclic_prefix, self._cursor
-            scores[max(peak - self._taps, 0) : peak + self._taps] = 0
+            peak += self._taps
         return None, self._cursor + scores.size
 
     def _confirm(self, block: Samples) -> int | None:

@@ -28,7 +28,9 @@ class SegmentSearch:
         # Scaled so that a window's correlation power over its energy is the share.
         scale = np.float32(np.sqrt(layout.carriers.size * (size + config.taps) / size**3))
         matched = np.fft.fft(expected * scale, self.instants).conj()
-        self._matched = np.ascontiguousarray(matched[..., bit_reversed(self.instants)])
+        self._matched = np.ascontiguousarray(
+            matched[..., bit_reversed(self.instants)], np.complex64
+        )
         self._work = complex_lanes(self.instants)
         self._to_share = real_lanes(self.positions)
 
@@ -62,8 +64,8 @@ def _correlate(
     for bin_ in range(instants):
         store(load(spectra, bin_), work, bin_)
     inverse_fft(work, turns)
-    # The floor hides the rounding that a running sum leaves behind a loud burst.
-    energy = spread(1e-4 * span * instants)
+    # The floor hides the ringing that filtering a loud burst leaves in the quiet around it.
+    energy = spread(5e-3 * span * instants)
     for instant in range(span):
         energy += power(load(work, instant))
     for position in range(positions):

@@ -1,7 +1,7 @@
 """Who sent the training block, with which CFO, through which channel: all users together."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,12 @@ class Channels:
     noise_floor: float
     """The typical beam's noise power."""
 
+    def only(self, rows: list[int]) -> "Channels":
+        users = [self.users[row] for row in rows]
+        return replace(
+            self, users=users, cfos=self.cfos[rows], taps=self.taps[rows], errors=self.errors[rows]
+        )
+
 
 @dataclass(slots=True)
 class TrainingFit:
@@ -56,13 +62,14 @@ class TrainingFit:
     taps: Samples
 
     def residual(self, keeping: int | None = None) -> Samples:
-        """The block less all users that were found, except the one at place `keeping`."""
+        """The block less all users that were found, except the user `keeping`."""
         if keeping is None:
             return self.left
         rotation = np.empty(len(self.left), np.complex64)
-        fill_rotation(rotation, self.cfos[keeping])
-        own = rotation[:, None] * self.trainings[self.users[keeping]] @ self.taps[keeping]
-        return self.left + own
+        row = self.users.index(keeping)
+        fill_rotation(rotation, self.cfos[row])
+        block: Samples = self.left + rotation[:, None] * self.trainings[keeping] @ self.taps[row]
+        return block
 
     def dc_left(self) -> Samples | None:
         """The DC in each beam, or None if chance explains the residual's means."""
@@ -71,8 +78,7 @@ class TrainingFit:
         if typical < 1 + 6 / math.sqrt(snr.size) + 6 / snr.size and snr.max() < 16:
             return None
         trust = np.maximum(1 - 6 / np.maximum(snr, 6), max(1 - 1.5 / typical, 0))
-        dc: Samples = means * trust / np.maximum(1 - self.load, 0.4)
-        return dc
+        return (means * trust / np.maximum(1 - self.load, 0.4)).astype(np.complex64)
 
 
 class JointSync:
@@ -97,7 +103,7 @@ class JointSync:
         self._taps = complex_lanes(users, vectors, dimensions)
         self._profiles = np.zeros((users, dimensions))
         self._unknowns, self._deviations = real_lanes(2, users, vectors)
-        self._noise = real_lanes(vectors)
+        self._noise = real_lanes(2, vectors)
         self._cfos = np.zeros(users)
         self._work = complex_lanes(2, size + dimensions)
         self._noise_floor = 0.0
@@ -182,7 +188,7 @@ class JointSync:
             join_columns(self._taps[k], taps[row])
         unknowns = self._unknowns.reshape(self._cfos.size, -1)[users, : self._beams]
         floor = max(self._noise_floor, LEAST_NOISE)
-        noise_power = pooled_noise(self._noise.ravel()[: self._beams], floor)
+        noise_power = np.maximum(self._noise[1].ravel()[: self._beams], LEAST_NOISE)
         channels = Channels(
             users, self._cfos[users], taps, unknowns @ noise_power, noise_power, floor
         )
@@ -190,9 +196,3 @@ class JointSync:
         join_columns(self._residual, residual)
         signals = self._trainings, users, self._cfos[users], taps.copy()
         return channels, TrainingFit(residual, unknowns.sum(axis=0) / self._carriers, *signals)
-
-
-def pooled_noise(measured: Floats, floor: float) -> Floats:
-    """The common floor, except in beams whose own measurement clearly differs from it."""
-    pooled: Floats = np.maximum(measured * 0.8, np.minimum(measured * 1.5, floor))
-    return np.maximum(pooled, LEAST_NOISE)

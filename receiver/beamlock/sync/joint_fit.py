@@ -18,6 +18,9 @@ from beamlock.simd.memory import load, spread, store, total
 LEAST_NOISE = 1e-7
 # However many unknowns there are, they are never credited with more of the block than this.
 _MOST_LOAD = 0.85
+# Where unknowns crowd a beam, sweeps converge ever more slowly as the noise falls. Assuming some
+# noise there, against the block's mean power, leaves the rest to the data-aided pass.
+_CROWDED_NOISE = 0.05
 _MOST_RELAXATION = 1.6
 _MOST_CFO_STEP = 0.25
 
@@ -99,7 +102,8 @@ def sweep(
 ) -> float:
     """Refit each user in turn to what the others leave, in place.
 
-    Returns the largest of the users' changes, as energy over noise per fitted unknown.
+    `noise` is [as measured | as assumed, vector]. Returns the largest of the users' changes,
+    as energy over noise per fitted unknown.
     """
     vectors, size = residual.shape[:2]
     dimensions = expected_profile.size
@@ -129,8 +133,11 @@ def sweep(
             others = smaller(others, _MOST_LOAD * carriers)
             boost = carriers / (carriers - others)
             measured = outside * (size / (size - dimensions)) / (size - others)
-            store(measured, noise, v)
+            store(measured, noise, 0, v)
             variance = larger(measured * 0.8, smaller(measured * 1.5, noise_floor))
+            crowding = larger(others * (1 / carriers) - 0.5, 0)
+            variance = larger(variance, _CROWDED_NOISE * crowding * crowding)
+            store(variance, noise, 1, v)
             error = boost * variance
 
             inside = spread(0.0)

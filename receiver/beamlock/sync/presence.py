@@ -8,7 +8,7 @@ from beamlock.arrays import Doubles, Floats, Samples
 from beamlock.config import Config
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddles
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import larger, power, smaller
+from beamlock.simd.lanes import larger, power, root, smaller
 from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import complex_lanes, load, real_lanes, spread, store, total
 from beamlock.sync.share_law import ShareLaw
@@ -17,6 +17,8 @@ from beamlock.waveform.layout import Layout
 
 # Training has even power. A beam with less than this in one half holds the edge of a burst.
 _LEAST_HALF = 0.15
+# A weak tone can fill a beam of its own. The law needs many carriers, so none may outweigh this.
+_BIN_LIMIT = 3.0
 
 
 class TrainingTest:
@@ -53,6 +55,20 @@ class TrainingTest:
         )
 
 
+class Presence:
+    """Whether a user whose packet was lost did send. A packet that passes its CRC needs no test."""
+
+    def __init__(self, config: Config, layout: Layout) -> None:
+        self._test = TrainingTest(config, layout, config.taps)
+        # The configured rate is for each instant, and this test runs once a frame.
+        rate = min(config.sync.false_alarm_rate * config.waveform.block_samples, 0.01)
+        self._least_evidence = self._test.law.threshold(self._test.beam_count, math.log(rate))
+
+    def __call__(self, block: Samples, user: int, cfo: float) -> bool:
+        evidence, _ = self._test(block, np.array([cfo]), [user])
+        return bool(evidence[0] > self._least_evidence)
+
+
 @kernel
 def _score(
     beams: Floats,
@@ -65,6 +81,9 @@ def _score(
     lag_shares: Floats,
 ) -> tuple[Doubles, Doubles]:
     users, size = matched.shape
+    for bin_ in range(size):
+        value = load(beams, bin_)
+        store(value * root(_BIN_LIMIT / larger(power(value), _BIN_LIMIT)), beams, bin_)
     inverse_fft(beams, turns)
     early, late = spread(0.0), spread(0.0)
     for instant in range(size // 2):

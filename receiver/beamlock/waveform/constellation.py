@@ -28,4 +28,5 @@ def nearest_points(symbols: Samples, bits_per_symbol: int) -> Samples:
     top = 2 ** (bits_per_symbol // 2) - 1
     axes = np.ascontiguousarray(symbols, np.complex64).view(np.float32)
     levels = np.clip(2 * np.floor(axes / (2 * step)) + 1, -top, top)
-    return (levels * step).astype(np.float32).view(np.complex64)
+    points: Samples = (levels * step).astype(np.float32).view(np.complex64)
+    return points
