@@ -9,12 +9,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import msgspec
 import numpy as np
 
 import beamlock
-from beamlock import Config, Frame, UserResult
+from beamlock import Frame, UserResult
 from beamlock_tools.accuracy.score import Score, Scorer
+from beamlock_tools.local_daemon import to_toml
 from beamlock_tools.simulator import Scene, Simulation
 from beamlock_tools.simulator.recording import write_recording
 
@@ -48,7 +48,7 @@ def receive_by_command(scene: Scene, score: Score) -> None:
             scorer.expect(piece.frame)
     with tempfile.TemporaryDirectory() as folder:
         config_path = Path(folder, "scene.toml")
-        config_path.write_text(_as_toml(scene.config))
+        config_path.write_text(to_toml(scene.config))
         capture = write_recording(scene, Path(folder, "scene"))
         command = [sys.executable, "-m", "beamlock_tools", "decode", str(capture)]
         command += ["--config", str(config_path), "--json", "--symbols"]
@@ -57,15 +57,6 @@ def receive_by_command(scene: Scene, score: Score) -> None:
         raise RuntimeError(f"beamlock decode failed: {done.stderr.strip()}")
     scorer.take(_frames(done.stdout.splitlines()))
     scorer.finish()
-
-
-def _as_toml(config: Config) -> str:
-    tables = [(f"[{name}]", getattr(config, name)) for name in ("waveform", "array", "sync")]
-    lines = []
-    for heading, table in tables + [("[[users]]", user) for user in config.users]:
-        keys = msgspec.structs.asdict(table).items()
-        lines += [heading, *(f"{k} = {json.dumps(v)}" for k, v in keys if v is not None)]
-    return "\n".join(lines)
 
 
 def _frames(lines: Iterable[str]) -> Iterator[Frame]:

@@ -79,6 +79,7 @@ const slowCharts = [
 let updates = 0;
 
 function show(state) {
+  window.onresize = () => [drawSpectrum, ...slowCharts].forEach((chart) => chart(state));
   element("endpoint").textContent = state.endpoint;
   announceCondition(state);
   showUsers(state);

@@ -13,7 +13,7 @@ export function colourOf(state, id) {
 function draw(id, traces, x, y, more = {}) {
   const axis = { gridcolor: GRID, zeroline: false, fixedrange: true };
   const layout = {
-    margin: { l: 46, r: 16, t: 8, b: 24 },
+    margin: { l: 46, r: 16, t: 8, b: 26, pad: 5 },
     paper_bgcolor: "transparent",
     plot_bgcolor: "transparent",
     font: { color: MUTED, size: 11 },
@@ -46,6 +46,7 @@ export function drawSpectrum(state) {
     return;
   }
   const placed = state.users.filter((user) => user.heard && user.doa_deg !== null);
+  placed.sort((a, b) => a.doa_deg - b.doa_deg);
   const shapes = placed.map((user) => {
     const half = Math.max(user.spread_deg ?? 0, 0.4);
     return {
@@ -53,16 +54,17 @@ export function drawSpectrum(state) {
       fillcolor: colourOf(state, user.id), opacity: 0.25, line: { width: 0 }, layer: "below",
     };
   });
-  const annotations = placed.map((user) => ({
+  // Neighbours' labels go on different lines.
+  const annotations = placed.map((user, at) => ({
     text: `user ${Number(user.id)}`, x: user.doa_deg, yref: "paper", y: 1, yanchor: "bottom",
-    showarrow: false, font: { color: colourOf(state, user.id), size: 12 },
+    yshift: 14 * (at % 2), showarrow: false, font: { color: colourOf(state, user.id), size: 12 },
   }));
   draw(
     "spectrum",
     [{ x: state.angles_deg, y: state.spectrum_db, name: "", line: { color: "#dde3ec", width: 1.2 } }],
     { range: [0, 180], dtick: 30, ticksuffix: "°" },
     { range: steadyRange(state.spectrum_db, 10) },
-    { shapes, annotations, margin: { l: 46, r: 16, t: 22, b: 24 } },
+    { shapes, annotations, margin: { l: 46, r: 16, t: 36, b: 26, pad: 5 } },
   );
 }
 
