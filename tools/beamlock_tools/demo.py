@@ -105,7 +105,11 @@ class _Scoreboard:
             score.snr_db.add(truth.snr_db, found.snr_db)
 
     def print(self) -> None:
-        table = Table(box=box.SIMPLE_HEAD, caption="means over the frames; CFO in carrier spacings")
+        table = Table(
+            box=box.SIMPLE_HEAD,
+            padding=(0, 0, 0, 1),
+            caption="means over the frames; CFO in carrier spacings",
+        )
         table.add_column("\nuser", justify="right")
         for name in ("angle°", "CFO", "SNR dB"):
             table.add_column(f"{name}\ntrue", justify="right")
@@ -145,8 +149,11 @@ def run_demo(scene: Scene, *, monitor_port: int | None = None) -> None:
             daemon.process.terminate()
         with suppress(KeyboardInterrupt):
             while not subscriber.ended:
+                has_exited = daemon.process.poll() is not None
                 _take_results(subscriber, scoreboard, 0.2)
-                daemon.check()
+                if has_exited and not subscriber.ended:
+                    daemon.check()
+                    break
     scoreboard.print()
 
 

@@ -36,12 +36,13 @@ class Alerts:
         self._judges_fit = array.geometry == "ula" and array.antennas >= _LEAST_ANTENNAS_FOR_FIT
         self._poor_fits = 0
 
-    def lost(self, instants: int, at_sample: int, totals: Status) -> None:
+    def lost(self, instants: int, at_sample: int, totals: Status, *, live: bool) -> None:
         self._events.warn(
-            "lost %d samples at sample %d, and any frame that they touch (gaps so far: %d)",
+            "lost %d samples at sample %d, and any frame that they touch (gaps so far: %d)%s",
             instants,
             at_sample,
             totals.gaps,
+            "; if this machine is too busy to take them, lower the sample rate" * live,
         )
 
     def overloaded(self, totals: Status) -> None:

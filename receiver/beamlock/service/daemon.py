@@ -14,6 +14,7 @@ from beamlock.service.signals import StoppedEarly, StopRequest
 from beamlock_drivers.opening import open_source
 from beamlock_drivers.settings import SigmfSettings, SourceSettings, ZmqSettings
 from beamlock_drivers.source import Source
+from beamlock_drivers.zeromq.source import ZmqSource
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ def run_daemon(config: Config) -> None:
                 engine = Engine(config)
                 source = source or _open(config, settings, stack)
                 log.info("publishing on %s", publisher.endpoint)
-                lobby.wait_until_full()
+                _await_subscribers(lobby, source, stop)
         except StoppedEarly:
             outlet.send_status("ended")
             return
@@ -62,6 +63,14 @@ def _open(config: Config, settings: SourceSettings, stack: ExitStack) -> Source:
     )
     stack.callback(_close_unless_stuck, source)
     return source
+
+
+def _await_subscribers(lobby: "_Lobby", source: Source, stop: StopRequest) -> None:
+    if not lobby.full.is_set():
+        log.info("waiting for subscribers, as publish.wait_for_subscribers asks")
+    while not lobby.full.wait(_POLL_S) and not stop():
+        if isinstance(source, ZmqSource) and hasattr(source, "stand_by"):
+            source.stand_by(0)  # A sender that has no connection would block.
 
 
 def _close_unless_stuck(source: Source) -> None:
@@ -84,10 +93,10 @@ class _Lobby:
 
     def __init__(self, publisher: Publisher, outlet: Outlet, expected: int) -> None:
         self._publisher, self._outlet, self._expected = publisher, outlet, expected
-        self._full = threading.Event()
+        self.full = threading.Event()
         self._closed = threading.Event()
         if not expected:
-            self._full.set()
+            self.full.set()
 
     @contextmanager
     def kept_open(self) -> Iterator[None]:
@@ -99,19 +108,14 @@ class _Lobby:
             self._closed.set()
             thread.join()
 
-    def wait_until_full(self) -> None:
-        if not self._full.is_set():
-            log.info("waiting for %d to subscribe", self._expected)
-        self._full.wait()
-
     def _run(self) -> None:
         present = 0
         while not self._closed.wait(_POLL_S):
             before, present = present, self._publisher.count_subscribers()
-            if present > before and not self._full.is_set():
+            if present > before and not self.full.is_set():
                 time.sleep(_SETTLE_S)
             # An awaited subscriber gets the very first status too.
             if (present or not self._expected) and self._outlet.status_due_in_s <= 0:
                 self._outlet.send_status("disconnected")
             if present >= self._expected:
-                self._full.set()
+                self.full.set()

@@ -1,5 +1,6 @@
 """The signal processing, with its kernels loaded. Workers inherit it by fork."""
 
+import gc
 import logging
 import threading
 
@@ -18,7 +19,9 @@ class Engine:
     def __init__(self, config: Config) -> None:
         self.config = config
         excuse = threading.Timer(
-            _PATIENCE_S, log.info, ["compiling kernels for this processor; later starts are quick"]
+            _PATIENCE_S,
+            log.info,
+            ["loading kernels; a first start compiles them, which takes a while"],
         )
         excuse.start()
         try:
@@ -30,3 +33,5 @@ class Engine:
             excuse.cancel()
         self.margin: int = self.runner.decoder.margin_samples
         threadpool_limits(1)
+        # A full collection over Numba's objects would hold up a live stream for many frames.
+        gc.freeze()

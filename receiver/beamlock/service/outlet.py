@@ -52,14 +52,14 @@ class Outlet:
     def wants_scope(self) -> bool:
         return any(sink.wants_scope() for sink in self._sinks)
 
-    def count_chunk(self, chunk: Chunk) -> None:
+    def count_chunk(self, chunk: Chunk, *, live: bool = False) -> None:
         totals, expected = self.totals, self._next_sample
         if expected is not None and (chunk.fresh or chunk.first_sample < expected):
             totals.restarts += 1
         elif expected is not None and chunk.first_sample > expected:
             totals.gaps += 1
             totals.samples_lost += chunk.first_sample - expected
-            self._alerts.lost(chunk.first_sample - expected, expected, totals)
+            self._alerts.lost(chunk.first_sample - expected, expected, totals, live=live)
         totals.samples += chunk.count
         self._next_sample = chunk.first_sample + chunk.count
 

@@ -139,7 +139,7 @@ class Pipeline:
         if event is None:
             self._submit(scheduler.search(pause=True))
         elif isinstance(event, Chunk):
-            self._outlet.count_chunk(event)
+            self._outlet.count_chunk(event, live=self._source.live)
             if skipping or not scheduler.continues(event):
                 self._submit(scheduler.end_run())
             if skipping:

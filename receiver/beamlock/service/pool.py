@@ -14,8 +14,7 @@ from beamlock.service.runner import TaskRunner
 from beamlock.service.sizing import Sizing
 from beamlock.service.tasks import Outcome, Task
 from beamlock.service.worker import Job, Worker
-
-log = logging.getLogger(__name__)
+from beamlock_drivers.throttle import ThrottledLog
 
 _MOST_STRIKES = 3
 _JOBS_PER_WORKER = 2
@@ -65,6 +64,7 @@ class Pool:
         self._redo: deque[_Ticket] = deque()
         self._slowest_s = 0.0
         self._supervised_at = time.monotonic()
+        self._log = ThrottledLog(logging.getLogger(__name__), interval_s=1.0)
         self.replaced = 0
         self.cpu_s = 0.0
         self.busy_s = 0.0
@@ -156,7 +156,7 @@ class Pool:
         self._seats.remove(seat)
         ending = seat.worker.end()
         self.replaced += 1
-        log.warning("worker %d %s; starting another", seat.worker.pid, reason or ending)
+        self._log.warning(f"worker {seat.worker.pid} {reason or ending}; starting another")
         for ticket in seat.jobs[0] if seat.jobs else ():
             ticket.strikes += 1
         for ticket in (ticket for job in seat.jobs for ticket in job):

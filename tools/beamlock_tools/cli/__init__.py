@@ -1,5 +1,6 @@
 """The `beamlock` command. Each subcommand is the function `command` of the module of its name."""
 
+import gc
 import logging
 import os
 import sys
@@ -77,6 +78,7 @@ def main() -> None:
     # Parallel work is done by processes. BLAS reads these when it is loaded.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    gc.set_threshold(20_000)  # The default spends a tenth of the start-up on collections.
     set_up_logging(verbose=False)
     try:
         build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="beamlock")
