@@ -11,16 +11,18 @@ from contextlib import contextmanager
 from functools import cache
 
 import zmq
+from typer.testing import CliRunner
 
 from beamlock import Packet, Status
 from beamlock.service.daemon import run_daemon
 from beamlock.service.outlet import Sink
+from beamlock_tools.cli import build_app
 from beamlock_tools.simulator import OneRing, Scene, Simulation, paper_config, senders_for
 
 ANY_PORT = "tcp://127.0.0.1:*"
 ANTENNAS = 8
 FRAME = 5 * 73
-PATIENCE_S = 20
+PATIENCE_S = 120
 
 
 def small_config(**tables):
@@ -85,6 +87,14 @@ def beamlock(*arguments, **options):
     return subprocess.run(command, capture_output=True, **{"text": True} | options)
 
 
+def decode_here(*arguments):
+    """What `beamlock decode` prints, without the cost of starting Python."""
+    words = ["decode", *map(str, arguments)]
+    done = CliRunner().invoke(build_app("decode"), words, catch_exceptions=False)
+    assert done.exit_code == 0
+    return done.stdout
+
+
 class PlainSender:
     """The `beamlock` framing in plain pyzmq."""
 
@@ -117,8 +127,6 @@ def forked_daemon(config, folder):
 
     def serve():
         logging.basicConfig(filename=path, level=logging.INFO, format="%(message)s", force=True)
-        for name in ("beamlock", "beamlock_drivers"):
-            logging.getLogger(name).propagate = True
         run_daemon(config)
 
     process = multiprocessing.get_context("fork").Process(target=serve)

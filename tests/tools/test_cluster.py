@@ -9,7 +9,7 @@ import pytest
 
 from beamlock_drivers.sigmf.writer import SigmfWriter
 from beamlock_tools.local_daemon import to_toml
-from support.service import ANTENNAS, beamlock, small_capture, small_config, wait_until
+from support.service import ANTENNAS, decode_here, small_capture, small_config, wait_until
 
 distributed = pytest.importorskip("distributed")
 
@@ -21,8 +21,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_runs_packets(tmp_path):
         writer.write(samples[:20_000], first_sample=10**9)
         writer.write(small_capture(frames=100)[0], first_sample=10**10)
     (tmp_path / "a.toml").write_text(to_toml(small_config()))
-    arguments = ("decode", writer.meta_path, "--config", tmp_path / "a.toml", "--json")
-    local = [json.loads(line) for line in beamlock(*arguments).stdout.splitlines()]
+    arguments = (writer.meta_path, "--config", tmp_path / "a.toml", "--json")
+    local = [json.loads(line) for line in decode_here(*arguments).splitlines()]
     killed = []
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
@@ -40,11 +40,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_runs_packets(tmp_path):
 
         killer = threading.Thread(target=kill_a_busy_worker)
         killer.start()
-        done = beamlock(*arguments, "--cluster", cluster.scheduler_address)
+        printed = decode_here(*arguments, "--cluster", cluster.scheduler_address)
         killer.join()
-    assert done.returncode == 0, done.stderr
     assert killed
-    remote = [json.loads(line) for line in done.stdout.splitlines()]
+    remote = [json.loads(line) for line in printed.splitlines()]
 
     def packets(lines):
         keys = ("seq", "frame", "user", "sequence", "payload")

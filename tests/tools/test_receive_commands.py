@@ -24,6 +24,7 @@ from support.service import (
     ANY_PORT,
     PlainSender,
     beamlock,
+    decode_here,
     free_port,
     sent,
     small_capture,
@@ -66,11 +67,11 @@ def test_decode_json_is_the_contracts(capture):
 
 
 def test_decode_prints_a_table_or_csv(capture):
-    table = beamlock("decode", *capture).stdout.splitlines()
+    table = decode_here(*capture).splitlines()
     assert table[0].split()[:3] == ["frame", "sample", "user"]
     assert table[-1] == "user 1: heard in 20 frames, 20 packets delivered"
     assert all(line.isprintable() for line in table)
-    rows = list(csv.DictReader(beamlock("decode", *capture, "--csv").stdout.splitlines()))
+    rows = list(csv.DictReader(decode_here(*capture, "--csv").splitlines()))
     true_cfos = [user.cfo for frame in small_capture()[1] for user in frame.users]
     assert [float(row["cfo"]) for row in rows] == pytest.approx(true_cfos, abs=0.01)
 
@@ -88,6 +89,12 @@ def test_a_wrong_configuration_gets_one_line_and_status_2(capture, old, new, wor
     done = beamlock("decode", *capture, "--json")
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert words in done.stderr
+
+
+def test_wrong_usage_gets_two_lines_and_status_2():
+    done = beamlock("decode", "capture")
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 2)
+    assert "--config" in done.stderr
 
 
 def test_run_needs_a_source_and_logs_for_journald(capture, tmp_path):
@@ -110,7 +117,7 @@ def test_help_loads_nothing_heavy():
 def test_shared_captures_through_decode_and_through_the_daemon(shared, name):
     stem = shared / "captures" / name
     expected = sorted(packets_in(stem.with_suffix(".sent.jsonl").read_text()))
-    decoded = beamlock("decode", f"{stem}.sigmf-meta", "--config", f"{stem}.toml", "--json").stdout
+    decoded = decode_here(f"{stem}.sigmf-meta", "--config", f"{stem}.toml", "--json")
     assert sorted(packets_in(decoded)) == expected
     endpoint = f"tcp://127.0.0.1:{free_port()}"
     config = replace(

@@ -101,7 +101,7 @@ class Pipeline:
         self._loop_busy_s += time.monotonic() - awake_at
 
     def _share_behind(self, position: int | None) -> float:
-        """How much of a live reader's greatest lead lies between `position` and the newest sample."""
+        """A live reader's lead over `position`, as a share of the most that the ring allows."""
         if position is None or not self._source.live:
             return 0.0
         behind = self._intake.written - position - self._sizing.held_instants

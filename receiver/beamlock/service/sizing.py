@@ -45,7 +45,7 @@ def size_up(config: Config, *, held_instants: int, live: bool) -> Sizing:
     instant_bytes = 8 * config.array.antennas
     batch = max(1, min(_BATCH_BYTES // (frame * instant_bytes), _MOST_BATCH_FRAMES))
     step = batch * frame
-    # Enough to keep each worker busy while others lag. More would only push the samples out of the cache.
+    # Enough to keep every worker busy. More would only push the samples out of the cache.
     slack = min((3 * workers - 1) * step, _MOST_QUEUED_BYTES // instant_bytes)
     if live:
         wanted = int(_LIVE_SLACK_S * config.waveform.sample_rate_hz)

@@ -11,6 +11,7 @@ import sys
 import time
 import traceback
 import warnings
+from pathlib import Path
 from typing import NoReturn
 
 import msgspec
@@ -122,8 +123,10 @@ def _leave_parent(line: socket.socket) -> None:
     if sys.platform == "linux":  # A hung worker would not notice the line closing.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
     # An inherited socket would hold a port or a radio after the parent has let it go.
-    os.closerange(3, line.fileno())
-    os.closerange(line.fileno() + 1, os.sysconf("SC_OPEN_MAX"))
+    for descriptor in [int(entry.name) for entry in Path("/dev/fd").iterdir()]:
+        if descriptor > 2 and descriptor != line.fileno():
+            with contextlib.suppress(OSError):
+                os.close(descriptor)
     np.seterr(all="ignore")
 
 

@@ -38,12 +38,13 @@ def _options(
     ] = False,
 ) -> None:
     """A real-time multi-user OFDM receiver for antenna arrays."""
-    set_up_logging(verbose=verbose)
+    if verbose:
+        set_up_logging(verbose=True)
 
 
 def build_app(only: str | None = None) -> typer.Typer:
     """All commands, or just the one named, which starts sooner."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
     panels = {name: panel for panel, names in _PANELS.items() for name in names}
     for name in [only] if only in panels else panels:
@@ -64,6 +65,11 @@ def _report(error: Exception) -> int:
 
     log = logging.getLogger("beamlock")
     log.debug("traceback", exc_info=error)
+    # Typer's usage errors, whose class has moved between its versions.
+    if format_message := getattr(error, "format_message", None):
+        command = getattr(getattr(error, "ctx", None), "command_path", "beamlock")
+        log.error("%s\nSee `%s --help`.", format_message(), command)
+        return 2
     if isinstance(error, ConfigError | InputError):
         log.error("%s", error)
         return 2
@@ -81,7 +87,8 @@ def main() -> None:
     gc.set_threshold(20_000)  # The default spends a tenth of the start-up on collections.
     set_up_logging(verbose=False)
     try:
-        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="beamlock")
+        arguments = sys.argv[1:] or ["--help"]
+        sys.exit(build_app(arguments[0])(arguments, prog_name="beamlock", standalone_mode=False))
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)
     except Exception as error:

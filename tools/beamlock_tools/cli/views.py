@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import shutil
 import sys
 from collections import Counter
 from collections.abc import Callable
@@ -18,7 +19,6 @@ _HEADING = (
     f"{'frame':>6} {'sample':>11} {'user':>5} {'cfo':>7} {'angle°':>6} {'SNR dB':>6} "
     f"{'EVM %':>5} {'seq':>5} {'bytes':>5}  payload"
 )
-_PREVIEW_CHARACTERS = 24
 _LOSSES = ("samples_lost", "samples_skipped", "frames_dropped", "bad_messages")
 
 
@@ -62,6 +62,8 @@ class TableView(Sink):
     """A row for each user in each frame, and a summary at the end."""
 
     def __init__(self) -> None:
+        columns = shutil.get_terminal_size((100, 0)).columns
+        self._preview_width = max(10, columns - _HEADING.index("payload"))
         self._held: Telemetry | None = None
         self._heard: Counter[int] = Counter()
         self._delivered: Counter[int] = Counter()
@@ -93,7 +95,8 @@ class TableView(Sink):
             measures = _measures(held)
         else:
             measures = f"{packet.frame:>6} {packet.sample:>11} {packet.user:>5} {'':>27}"
-        return f"{measures} {packet.sequence:>5} {len(packet.payload):>5}  {_preview(packet)}"
+        preview = _preview(packet.payload, self._preview_width)
+        return f"{measures} {packet.sequence:>5} {len(packet.payload):>5}  {preview}"
 
     def _summary(self, status: Status) -> list[str]:
         lines = [""] * self._started
@@ -120,10 +123,9 @@ def _measures(heard: Telemetry) -> str:
     )
 
 
-def _preview(packet: Packet) -> str:
-    text = escape(packet.payload[:_PREVIEW_CHARACTERS])
-    is_cut = max(len(text), len(packet.payload)) > _PREVIEW_CHARACTERS
-    return text[:_PREVIEW_CHARACTERS] + "..." * is_cut
+def _preview(payload: bytes, width: int) -> str:
+    text = escape(payload[:width])
+    return text[: width - 3] + "..." if max(len(text), len(payload)) > width else text
 
 
 class PayloadView(Sink):

@@ -23,11 +23,13 @@ class Cluster:
     def __init__(self, address: str) -> None:
         try:
             from distributed import Client
+            from distributed.comm import resolve_address
         except ImportError:
             raise InputError(
                 '--cluster needs Dask: run `pip install ".[cluster]"` in the source folder'
             ) from None
         try:
+            resolve_address(address)  # A client that meets a malformed one fails to close.
             self._client: Any = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
         except ValueError as error:
             raise InputError(f"--cluster {address}: {error}; write tcp://HOST:8786") from None
