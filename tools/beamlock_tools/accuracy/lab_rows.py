@@ -152,7 +152,7 @@ def _everything() -> Scene:
     config = bench_top_config(4, 32, waveform={"data_blocks": 60}, sync={"max_cfo": 3})
     scene = lab_scene(
         msgspec.structs.replace(config, users=_MIXED_USERS),
-        (60, 62, 120, 150),
+        (60, 120, 150, 62),
         cfo=(-3, 3),
         delay_samples=(0, 4),
         activity=0.7,
