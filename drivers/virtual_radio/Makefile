@@ -2,7 +2,7 @@
 # It needs a C++17 compiler and SoapySDR's headers (Debian: libsoapysdr-dev).
 
 BUILD ?= ../../build/virtual_radio
-CXXFLAGS ?= -O2
+CXXFLAGS ?= -O3 -fno-trapping-math
 
 $(BUILD)/libvirtual_radio.so: device.cpp air.hpp capture.hpp options.hpp
 	mkdir -p $(BUILD)

@@ -54,9 +54,9 @@ private:
     }
 
     // Enough of JSON for two plain values.
-    static std::string field(const std::string &json, const std::string &key, const char *fallback) {
+    static std::string field(const std::string &json, const std::string &key, const char *absent) {
         const size_t at = json.find('"' + key + '"');
-        if (at == std::string::npos) return fallback;
+        if (at == std::string::npos) return absent;
         const size_t start = json.find_first_not_of(" \t\r\n:\"", at + key.size() + 2);
         return json.substr(start, json.find_first_of(" \t\r\n,}\"", start) - start);
     }

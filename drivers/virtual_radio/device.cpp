@@ -88,7 +88,9 @@ public:
     void setGain(int, size_t channel, double db) override {
         gains.at(channel) = std::pow(10, db / 20);
     }
-    double getGain(int, size_t channel) const override { return 20 * std::log10(gains.at(channel)); }
+    double getGain(int, size_t channel) const override {
+        return 20 * std::log10(gains.at(channel));
+    }
     void setBandwidth(int, size_t, double wanted) override {
         note("bandwidth", std::to_string(int64_t(wanted)));
     }
@@ -185,8 +187,12 @@ public:
         sleepNs(std::min<int64_t>(waitNs, timeoutUs * 1000));
         count = std::min(count, ticks(hostNs()) - *next);
         if (count <= 0) return SOAPY_SDR_TIMEOUT;
-        hear(count);
-        deliver(buffers, count);
+        // In blocks that stay in the cache while each channel is picked out of them.
+        const int64_t block = std::max<int64_t>(64, 4096 / antennas);
+        for (int64_t done = 0; done < count; done += block) {
+            hear(*next + done, std::min(block, count - done));
+            deliver(buffers, done, std::min(block, count - done));
+        }
         if (timestamps != "off") flags = SOAPY_SDR_HAS_TIME;
         timeNs = timestamps == "on" ? nanoseconds(*next + ticks(offsetAt(hostNs()))) : 0;
         *next += count;
@@ -227,7 +233,7 @@ private:
     int64_t ticks(int64_t ns) const { return SoapySDR::timeNsToTicks(ns, rate); }
     int64_t nanoseconds(int64_t tick) const { return SoapySDR::ticksToTimeNs(tick, rate); }
     int64_t offsetAt(int64_t ns) const { return setAtNs && ns >= setAtNs ? newOffsetNs : offsetNs; }
-    int64_t worldTick(int64_t deviceNs) const { return ticks(deviceNs) - ticks(offsetAt(hostNs())); }
+    int64_t worldTick(int64_t ownNs) const { return ticks(ownNs) - ticks(offsetAt(hostNs())); }
 
     void note(const char *setting, const std::string &value) const {
         SoapySDR::logf(SOAPY_SDR_INFO, "virtual radio: %s %s", setting, value.c_str());
@@ -255,33 +261,38 @@ private:
         for (Sample &sample : noise) sample = {normal(random), normal(random)};
     }
 
-    void hear(int64_t count) {
+    void hear(int64_t tick, int64_t count) {
         heard.assign(count * antennas, 0);
-        if (capture) capture->addTo(heard.data(), *next - epoch, count);
-        if (air) air->addTo(heard.data(), *next, count, antennas, rate, hertz);
+        if (capture) capture->addTo(heard.data(), tick - epoch, count);
+        if (air) air->addTo(heard.data(), tick, count, antennas, rate, hertz);
     }
 
-    void deliver(void *const *buffers, int64_t count) {
+    void deliver(void *const *buffers, int64_t done, int64_t count) {
+        std::vector<Sample> row(count);
         for (size_t i = 0; i < streamed.size(); i++) {
             const Sample *from = &heard[first + streamed[i]];
+            for (int64_t n = 0; n < count; n++) row[n] = from[n * antennas];
+            if (!noise.empty()) {
+                // Drawing fresh noise would be too slow; a stretch of a table will do.
+                const Sample *hiss = &noise[random() % (noise.size() - count)];
+                for (int64_t n = 0; n < count; n++) row[n] += hiss[n];
+            }
             const float gain = gains[streamed[i]];
-            // Drawing fresh noise would be too slow; a stretch from anywhere in a table will do.
-            const Sample *hiss = noise.empty() ? nullptr : &noise[random() % (noise.size() - count)];
-            for (int64_t n = 0; n < count; n++) {
-                const Sample value = gain * (from[n * antennas] + (hiss ? hiss[n] : 0));
-                if (integers) {
-                    static_cast<int16_t *>(buffers[i])[2 * n] = quantize(value.real());
-                    static_cast<int16_t *>(buffers[i])[2 * n + 1] = quantize(value.imag());
-                } else {
-                    static_cast<Sample *>(buffers[i])[n] = value;
-                }
+            if (integers) {
+                quantize(row, gain, static_cast<int16_t *>(buffers[i]) + 2 * done);
+            } else {
+                Sample *out = static_cast<Sample *>(buffers[i]) + done;
+                for (int64_t n = 0; n < count; n++) out[n] = gain * row[n];
             }
         }
     }
 
-    int16_t quantize(float value) const {
-        const float level = std::clamp(value * fullScale, -fullScale, fullScale - 1);
-        return int16_t(level + std::copysign(0.5f, level));
+    void quantize(const std::vector<Sample> &row, float gain, int16_t *out) const {
+        const float *values = reinterpret_cast<const float *>(row.data()), top = fullScale;
+        for (size_t i = 0; i < 2 * row.size(); i++) {
+            const float level = std::min(std::max(gain * top * values[i], -top), top - 1);
+            out[i] = int32_t(level + std::copysign(0.5f, level));
+        }
     }
 
     const Options options;

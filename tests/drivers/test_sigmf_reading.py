@@ -190,6 +190,7 @@ def test_a_file_that_shrinks_while_it_is_read_is_an_error_not_a_crash(tmp_path):
         ({}, {"channels": 4}, "array.antennas is 4, but .* has 3"),
         ({}, {"sample_rate_hz": 2e6}, "sample_rate_hz is 2000000, but .* has 1000000"),
         ({"num_channels": 10**9}, {}, "<= 1024.*core:num_channels"),
+        ({"sample_rate": 1e-320}, {}, "core:sample_rate"),
         ({"num_channels": "many"}, {}, "core:num_channels"),
         ({"dataset": "gone.bin"}, {}, "gone.bin is missing"),
         ({"dataset": "a\0b"}, {}, "no file name"),

@@ -184,7 +184,7 @@ def test_a_burst_arrives_at_its_time_and_a_late_one_is_counted(virtual, tmp_path
     with closing(source), closing(SoapySink(settings(angle_deg=60), sample_rate_hz=1e5)) as sink:
         while (chunk := source.read(np.empty((1, 2), np.complex64), 0.1)) is None:
             pass
-        start = (sink.now_ns() - chunk.time_ns) // 10_000 + 50_000
+        start = (sink.now_ns() - chunk.time_ns) // 10_000 + 80_000
         sink.send(burst, chunk.time_ns + 10_000 * start)
         assert sink.spoilt_bursts == 0
         sink.send(burst, chunk.time_ns)

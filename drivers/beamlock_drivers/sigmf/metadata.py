@@ -28,7 +28,7 @@ class _Core(msgspec.Struct, rename=lambda name: f"core:{name}"):
 class Global(_Core):
     datatype: str
     num_channels: Annotated[int, msgspec.Meta(ge=1, le=MAX_CHANNELS)] | None = None
-    sample_rate: Annotated[float, msgspec.Meta(gt=0, lt=1e15)] | None = None
+    sample_rate: Annotated[float, msgspec.Meta(ge=1e-3, lt=1e15)] | None = None
     offset: _Count = 0
     dataset: str | None = None
     trailing_bytes: _Count = 0

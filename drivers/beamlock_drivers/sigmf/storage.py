@@ -28,7 +28,7 @@ def reading(name: object) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (OSError, ValueError, RuntimeError, *_DAMAGE) as error:
+    except (OSError, ValueError, RuntimeError, OverflowError, MemoryError, *_DAMAGE) as error:
         reason = str(getattr(error, "strerror", None) or error).partition("\n")[0].rstrip(":")
         raise InputError(f"cannot read {name}: {reason or 'it is damaged'}") from None
 

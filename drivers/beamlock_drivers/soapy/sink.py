@@ -16,7 +16,7 @@ from beamlock_drivers.source import InputError
 
 _log = logging.getLogger(__name__)
 
-_QUEUE_AHEAD_NS = 300_000_000
+_QUEUE_AHEAD_NS = 500_000_000
 _CLOCK_CHECK_NS = 1_000_000_000
 _LAST_REPORT_S = 0.1
 

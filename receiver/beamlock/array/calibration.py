@@ -18,6 +18,7 @@ _log = logging.getLogger(__name__)
 
 VERSION = 1
 MAX_DELAY_SAMPLES = 4096
+_HALF_TAPS = (6, 24)
 _MAX_FILE_BYTES = 1 << 20
 
 
@@ -94,8 +95,11 @@ def load_calibration(path: str | Path, config: Config) -> Calibration:
         _warn_stale(str(path), f"{stored.center_frequency_hz:.10g} Hz")
     gain_db, phase_deg, delays = np.array([msgspec.structs.astuple(a) for a in stored.antennas]).T
     gains = 10 ** (-gain_db / 20) * np.exp(-1j * np.radians(phase_deg))
-    # The closer the carriers come to the band's edge, the longer an interpolator has to be.
-    half_taps = int(np.clip(waveform.fft_size / max(1, waveform.guard_carriers), 6, 24))
+    # The closer the carriers come to the band's edge, the longer an interpolator has to be. One
+    # that is too short costs packets, while a fraction left over costs only a little sharpness.
+    half_taps = max(_HALF_TAPS[0], waveform.fft_size // max(1, waveform.guard_carriers))
+    if half_taps > _HALF_TAPS[1]:
+        delays = np.rint(delays)
     return Calibration(gains.astype(np.complex64), delays, half_taps=half_taps)
 
 

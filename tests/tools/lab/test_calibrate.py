@@ -1,5 +1,6 @@
 import json
 import logging
+from dataclasses import replace
 
 import msgspec
 import numpy as np
@@ -88,6 +89,14 @@ def test_echoes_show_in_the_fit():
     assert estimate_calibration([samples], config, 0, 70).fit < 0.7
 
 
+def test_another_user_on_the_air_is_not_taken_for_a_delay():
+    config = paper_config(2, 32)
+    senders = (Sender(0, 70, 15), Sender(1, 120, 15))
+    simulation = Simulation(Scene(config, senders, LINE_OF_SIGHT, 8, frontend=ERRORS, seed=3))
+    found = estimate_calibration([simulation.capture()[0]], config, 0, 70)
+    assert np.all(np.array(misses(found, simulation.radios.gains, 0)) < [0.5, 3, 0.05])
+
+
 def test_the_wrong_user_is_not_calibrated_on():
     config = paper_config(2, 8)
     with pytest.raises(InputError, match="user 1 is not heard"):
@@ -114,19 +123,25 @@ def test_applying_undoes_gain_phase_and_delay(tmp_path):
     )
 
 
-def test_angles_come_back_on_32_antennas_with_random_phases_and_gains(tmp_path):
-    config = paper_config(3, 32)
-    samples, radios = sounding(config)
+@pytest.mark.parametrize("max_delay_samples", [0, 3])
+def test_angles_come_back_on_32_antennas_with_random_phases_and_gains(tmp_path, max_delay_samples):
+    config = paper_config(3, 32, user={"code": "conv"})
+    frontend = replace(ERRORS, max_delay_samples=max_delay_samples)
+    samples, radios = sounding(config, frontend)
     path = save(
         tmp_path / "a.json", estimate_calibration([samples], config, 0, 70).antennas, config
     )
     angles = {0: 40, 1: 95, 2: 130}
     senders = tuple(Sender(user, angle, 15) for user, angle in angles.items())
-    later = Simulation(Scene(config, senders, OneRing(2, 6), 10, motion="redraw", seed=4))
-    calibrated = paper_config(3, 32, array={"calibration": str(path)})
-    frames = beamlock.Receiver(calibrated).decode(later.capture()[0] * radios.gains)
+    later = Simulation(
+        Scene(config, senders, OneRing(2, 6), 10, "redraw", frontend=frontend, seed=3)
+    )
+    np.testing.assert_array_equal(later.radios.gains, radios.gains)
+    calibrated = paper_config(3, 32, user={"code": "conv"}, array={"calibration": str(path)})
+    frames = beamlock.Receiver(calibrated).decode(later.capture()[0])
     errors = [user.doa_deg - angles[user.user] for frame in frames for user in frame.users]
     assert len(errors) == 30
+    assert all(user.crc_ok for frame in frames for user in frame.users)
     assert np.sqrt(np.mean(np.square(errors))) < 2
 
 

@@ -62,7 +62,7 @@ def command(
 
     print("antenna  gain dB  phase °  delay samples")
     for index, errors in enumerate(found.antennas):
-        row = f"{errors.gain_db:7.2f}  {errors.phase_deg:7.1f}  {errors.delay_samples:13.2f}"
+        row = f"{errors.gain_db:z7.2f}  {errors.phase_deg:z7.1f}  {errors.delay_samples:z13.2f}"
         print(f"{index:7}  {'   dead' if index in found.dead else row}")
     print(
         f"One path explains {found.fit:.1%} of the user's power, over {found.frames} frames at "

@@ -6,13 +6,14 @@ from scipy import fft
 from beamlock.arrays import Indices, Samples
 
 _MAX_INSTANTS = 1 << 16
+_FAINT = 0.1
 _SIGNIFICANCE = 20.0  # over the mean of a correlation's power; noise gets there once in 5e8 lags
 
 
 def whole_sample_lags(samples: Samples, max_lag: int) -> Indices:
     """How late each antenna of [instant, antenna] is against the median one.
 
-    An antenna that has nothing in common with the others gets 0.
+    An antenna that has nothing in common with the others is taken to be like its neighbour.
     """
     antennas = samples.shape[1]
     samples = samples[:_MAX_INSTANTS]
@@ -25,15 +26,20 @@ def whole_sample_lags(samples: Samples, max_lag: int) -> Indices:
         products = spectra * spectra[:, reference, None].conj()
         power = np.abs(fft.ifft(products, axis=0, overwrite_x=True)) ** 2
         # The correlation's noise is twice its mean near lag 0, where the overlap is whole.
-        heard = power[lags].max(axis=0) > 2 * _SIGNIFICANCE * power.mean(axis=0)
+        peaks = power[lags].max(axis=0)
+        heard = peaks > 2 * _SIGNIFICANCE * power.mean(axis=0)
+        # Where two signals cancel, what is left is the faint echo that a prefix makes.
+        heard &= peaks > _FAINT * np.sort(peaks)[(antennas - 1) // 2]
         if heard.sum() > best_heard.sum():
             best_lags, best_heard = lags[power[lags].argmax(axis=0)], heard
         if heard.all():
             break
     if not best_heard.any():
         return best_lags
-    middle = np.sort(best_lags[best_heard])[(best_heard.sum() - 1) // 2]
-    return np.where(best_heard, best_lags - middle, 0)
+    known = np.flatnonzero(best_heard)
+    nearest = known[np.abs(np.arange(antennas)[:, None] - known).argmin(axis=1)]
+    relative: Indices = best_lags[nearest] - np.sort(best_lags[known])[(known.size - 1) // 2]
+    return relative
 
 
 def advance(samples: Samples, lags: Indices) -> Samples:

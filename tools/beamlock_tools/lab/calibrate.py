@@ -71,6 +71,9 @@ def estimate_calibration(
         delays = _strongest_delays(matched.mean(axis=0).T, layout)
         gains = np.mean(matched * np.exp(-turns[..., None] * delays), axis=(0, 1))
 
+    # Measured again without the path, whose skirts would pass for noise.
+    path = paths[..., None] * gains * np.exp(turns[..., None] * delays)
+    noise = np.maximum(_noise_powers(responses - path, layout), 1e-9 * power.mean())
     looks = turns.size
     snr = np.abs(gains) ** 2 / noise
     alive = snr * looks > _DEAD_SNR
@@ -145,7 +148,7 @@ def _noise_powers(responses: _Complex, layout: Layout) -> Doubles:
     padded[:, layout.bins] = responses * window[:, None]
     profile = np.abs(np.fft.ifft(padded, axis=1, norm="forward")) ** 2
     noise = np.median(profile, axis=(0, 1)) / (np.log(2) * np.sum(window**2))
-    floored: Doubles = np.maximum(noise, 1e-9 * np.mean(np.abs(responses) ** 2))
+    floored: Doubles = np.maximum(noise, 1e-9 * np.mean(np.abs(responses) ** 2) + 1e-300)
     return floored
 
 

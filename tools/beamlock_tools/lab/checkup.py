@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 import beamlock
-from beamlock import Config, Frame, UserResult
+from beamlock import Config, UserResult
 from beamlock.array.calibration import load_calibration
 from beamlock.arrays import Doubles, Samples
 from beamlock_tools.lab.alignment import whole_sample_lags
@@ -40,10 +40,12 @@ def check_samples(stretches: list[Samples], config: Config, *, live: bool) -> It
     yield check_levels(levels_dbfs)
     yield check_dead_antennas(levels_dbfs)
     yield check_clipping(samples)
+    heard = _listen(stretches, config)
     if config.array.antennas > 1:
         yield check_alignment(samples, config)
-        yield check_coherence(samples)
-    yield from check_users(stretches, config)
+        yield check_coherence(samples, several_users=sum(map(bool, heard.values())) > 1)
+    for user, results in heard.items():
+        yield _judge_user(f"user {user}", results, config)
     yield check_speed(samples, config, live=live)
 
 
@@ -96,7 +98,7 @@ def check_alignment(samples: Samples, config: Config) -> Finding:
     return Finding("alignment", "ok", "no antenna is seen to lie more than a prefix from the rest")
 
 
-def check_coherence(samples: Samples) -> Finding:
+def check_coherence(samples: Samples, *, several_users: bool) -> Finding:
     """Whether the phase between neighbours holds: |Σ r| / Σ |r| over short correlations r."""
     windows = samples[: len(samples) // _WINDOW_INSTANTS * _WINDOW_INSTANTS] - samples.mean(axis=0)
     windows = windows.reshape(-1, _WINDOW_INSTANTS, samples.shape[1])
@@ -112,7 +114,7 @@ def check_coherence(samples: Samples) -> Finding:
     if (steadiness < _STEADY).any():
         return Finding(
             "coherence",
-            "problem",
+            "note" if several_users else "problem",  # users that come and go turn it too
             f"the phase from {_listed(steadiness < _STEADY)} to the next one drifts: give all "
             "radios one clock_source, and check with one user that stands still",
         )
@@ -120,18 +122,16 @@ def check_coherence(samples: Samples) -> Finding:
     return Finding("coherence", "ok", text + ("" if judged.all() else "; the rest cannot be told"))
 
 
-def _decode(stretches: list[Samples], config: Config) -> list[Frame]:
-    receiver = beamlock.Receiver(config)
-    return [frame for stretch in stretches for frame in receiver.decode(stretch)]
-
-
-def check_users(stretches: list[Samples], config: Config) -> Iterator[Finding]:
-    """Listens over the widest range of CFOs, to hear those that the set-up would miss."""
+def _listen(stretches: list[Samples], config: Config) -> dict[int, list[UserResult]]:
+    """Over the widest range of CFOs, to hear the users that the set-up would miss."""
     widest = msgspec.structs.replace(config.sync, method="joint", max_cfo=_WIDEST_CFO)
-    frames = _decode(stretches, msgspec.structs.replace(config, sync=widest))
-    for user in config.users:
-        heard = [result for frame in frames for result in frame.users if result.user == user.id]
-        yield _judge_user(f"user {user.id}", heard, config)
+    receiver = beamlock.Receiver(msgspec.structs.replace(config, sync=widest))
+    heard: dict[int, list[UserResult]] = {user.id: [] for user in config.users}
+    for stretch in stretches:
+        for frame in receiver.decode(stretch):
+            for result in frame.users:
+                heard[result.user].append(result)
+    return heard
 
 
 def _judge_user(topic: str, heard: list[UserResult], config: Config) -> Finding:
@@ -140,7 +140,7 @@ def _judge_user(topic: str, heard: list[UserResult], config: Config) -> Finding:
         return Finding(topic, "note", f"not heard: silent, or more than {hertz:.0f} Hz off")
     cfo = float(np.median([result.cfo for result in heard]))
     passed = sum(result.crc_ok for result in heard)
-    text = f"{passed} of {len(heard)} packets, CFO {cfo:+.2f}"
+    text = f"{passed} of {len(heard)} packets, CFO {cfo:+z.2f}"
     for name, unit in (("snr_db", " dB"), ("doa_deg", "°")):
         if values := [value for result in heard if (value := getattr(result, name)) is not None]:
             text += f", {np.median(values):.1f}{unit}"
@@ -157,7 +157,7 @@ def _judge_user(topic: str, heard: list[UserResult], config: Config) -> Finding:
 def check_speed(samples: Samples, config: Config, *, live: bool) -> Finding:
     """Times the receiver on these samples, so the answer holds for this much traffic."""
     receiver = beamlock.Receiver(config)
-    receiver.decode(samples[: 4 * config.waveform.frame_samples])  # loads the kernels
+    receiver.decode(samples)  # loads the kernels that these samples need
     started_s = time.process_time()
     receiver.decode(samples)
     needed = (time.process_time() - started_s) * config.waveform.sample_rate_hz / len(samples)

@@ -14,7 +14,7 @@ from beamlock_drivers.soapy.sink import SoapySink
 from beamlock_drivers.source import InputError
 
 _SHORTEST_DEFAULT_INTERVAL_S = 0.01
-_NOTICE_NS = 100_000_000
+_NOTICE_NS = 250_000_000
 """How long before its time a burst must be ready; a radio drops one that comes late."""
 _TAIL_SAMPLES = 16  # zeros that flush the radio's filters, and leave its converter at rest
 
