@@ -17,6 +17,8 @@ class SentFrame:
     payloads: dict[int, bytes]
     damaged: bool
     """A fault spoilt or removed some of its samples, so it need not arrive."""
+    shift: int = 0
+    """How far a gap moved its later samples. If only its prefix was cut, it arrives there."""
 
 
 class Report(msgspec.Struct):
@@ -73,8 +75,9 @@ class Audit:
     def add_packet(self, packet: Packet) -> None:
         """A repeated, late or wrong packet matches no frame that is still awaited."""
         for skipped, frame in enumerate(self._in_flight):
+            late = packet.sample - frame.sample
             if (
-                abs(frame.sample - packet.sample) <= self._tolerance
+                min(abs(late), abs(late - frame.shift)) <= self._tolerance
                 and frame.payloads.get(packet.user) == packet.payload
                 and (skipped or packet.user not in self._users_arrived)
             ):

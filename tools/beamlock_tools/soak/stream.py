@@ -51,10 +51,9 @@ class FaultyStream:
 
     def gap(self) -> None:
         """Anything from one sample to years of them goes missing."""
-        slot = self._next_slot(damaged=True)
-        cut = self._inside_frame()
+        cut, jump = self._inside_frame(), int(10 ** self._random.uniform(0, 14))
+        slot = self._next_slot(damaged=True, shift=jump - 1)
         self._send(slot[:cut])
-        jump = int(10 ** self._random.uniform(0, 14))
         self._next_sample += jump
         self._audit.expected["samples_lost"] += jump
         self._send(slot[cut + 1 :])
@@ -105,11 +104,12 @@ class FaultyStream:
         self._socket.bind(self.endpoint)
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
-    def _next_slot(self, *, damaged: bool) -> Samples:
+    def _next_slot(self, *, damaged: bool, shift: int = 0) -> Samples:
         index = self._frames_sent % _DISTINCT_FRAMES
         self._frames_sent += 1
         payloads = {truth.user: truth.payload for truth in self._truths[index].users}
-        self._audit.add_sent(SentFrame(self._next_sample + _GAP_SAMPLES // 2, payloads, damaged))
+        start = self._next_sample + _GAP_SAMPLES // 2
+        self._audit.add_sent(SentFrame(start, payloads, damaged, shift))
         slot: Samples = self._slots[index]
         return slot
 
