@@ -72,14 +72,18 @@ class PaperEqualizer:
             self._grouping = Grouping(config, self._fs_beam.grid, taps, carriers)
             self._plain_fft = SpatialFft(rows, antennas, antennas)
 
-    def equalize(self, blocks: Samples) -> list[PaperEqualized]:
-        """The users who may be in `blocks`: [block, instant, antenna], without prefixes."""
+    def equalize(self, blocks: Samples, *, all_sending: bool = False) -> list[PaperEqualized]:
+        """The users who may be in `blocks`: [block, instant, antenna], without prefixes.
+
+        `all_sending` is the paper's assumption, for its figures: nobody is tested for presence.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
             if not (blocks[0].any() and np.isfinite(np.vdot(blocks, blocks))):
                 return []
         beams = _transform(self._fine_fft, blocks)
-        estimates = self._fs_beam.estimate(beams[0])
-        users = plausible_users(estimates, self._bases, beams[0], len(self._delays))
+        users = self._fs_beam.estimate(beams[0])
+        if not all_sending:
+            users = plausible_users(users, self._bases, beams[0], len(self._delays))
         if not users:
             return []
         groups = self._groups(users, blocks, beams)

@@ -66,6 +66,6 @@ def test_the_awgn_curve_matches_a_simulation():
 
 
 def test_an_unheard_user_counts_as_wrong():
-    (errors,) = run(Case(APART, -40), "fs-beam", frames=2)
+    (errors,) = run(Case(APART, -40), "joint", frames=2)
     assert (errors.symbol_share == 1).all()
     assert np.mean(errors.cfo**2) > 1e-3

@@ -70,14 +70,14 @@ def test_every_figure_is_drawn_from_all_of_its_batches(tmp_path):
             yield {m: Errors(rng.normal(0, 0.003, shape), rng.random(shape)) for m in batch.methods}
 
     figures = {name: build() for name, build in FIGURES.items()}
-    batches = plan_batches(figures.values(), 30, 0)
+    batches = plan_batches(figures.values(), 100, 0)
     assert len({(batch.case, batch.number) for batch in batches}) == len(batches)
     results = dict(run_figures(figures, batches, made_up, lambda _: None))
     assert set(results) == set(FIGURES)
     for name, figure in figures.items():
         output.write_csv(figure, results[name], tmp_path / "a.csv")
         table = rows(tmp_path / "a.csv")
-        assert {row["frames"] for row in table} - {"0"} == {"30"}
+        assert {row["frames"] for row in table} <= {"0", "25", "50", "100"}
         assert "joint" in {row["series"] for row in table}
         output.write_png(figure, results[name], tmp_path / "a.png")
         assert len(Image.open(tmp_path / "a.png").getcolors()) > 10

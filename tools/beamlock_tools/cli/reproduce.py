@@ -5,7 +5,7 @@ import typer
 
 from beamlock.config.limits import MAX_WORKERS
 
-_FRAMES = 150
+_FRAMES = 120
 _QUICK_FRAMES = 20
 _TABLE = "table"
 
@@ -24,7 +24,11 @@ def command(
     ] = False,
     frames: Annotated[
         int | None,
-        typer.Option(min=2, max=1_000_000, help=f"Frames a point; by default {_FRAMES}."),
+        typer.Option(
+            min=2,
+            max=1_000_000,
+            help=f"Frames a point, by default {_FRAMES}; halved for ten users and for long frames.",
+        ),
     ] = None,
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The folder for the PNG and CSV files.")

@@ -72,7 +72,8 @@ def _measure(x: float, metric: Metric, case: Case, errors: Errors) -> Point:
     if metric == "cfo_mse":
         values, one_event = errors.cfo**2, 0.0
     elif metric == "ser":
-        values, one_event = errors.symbol_share, 1 / (errors.symbol_share.size * case.fft_size)
+        values = errors.symbol_share
+        one_event = 1 / (values.size * case.data_blocks * case.fft_size)
     else:
         values = (np.abs(errors.cfo - x) < DENSITY_BIN / 2) / DENSITY_BIN
         one_event = 1 / (values.size * DENSITY_BIN)

@@ -18,8 +18,8 @@ _TEN = Case((30, 45, 120, 150, 80, 95, 20, 60, 110, 130), 0)
 _FOUR_RANDOM = Case(((30, 60), (120, 150)) * 2, 0)
 _TEN_RANDOM = Case(((30, 60), (120, 150)) * 5, 0)
 
-_MSE_SNRS_DB = (-10, -5, 0, 5, 10, 15, 20)
-_SER_SNRS_DB = (-10, -5, -2.5, 0, 2.5, 5, 10, 15, 20)
+_MSE_SNRS_DB = (-10, -5, 0, 5, 10, 20)
+_SER_SNRS_DB = (-10, -5, -2.5, 0, 2.5, 5, 10, 20)
 _TRAINING_SETS_IN_THEORY = 4
 
 _NAMES = {
@@ -92,10 +92,11 @@ def _convergence() -> Figure:
         curves = []
         for snr_db in (-10, 0, 10):
             case = replace(_FOUR, snr_db=snr_db, max_cfo=max_cfo)
+            variant = f"{snr_db} dB".replace("-", "−")
             stopped = {n: Method("fs-beam", (("iterations", n),)) for n in steps}
             curves += [
-                Curve("FS-BEAM", f"{snr_db} dB", {n: (case, stopped[n]) for n in steps}),
-                Curve("joint", f"{snr_db} dB", dict.fromkeys(steps, (case, Method("joint")))),
+                Curve("FS-BEAM", variant, {n: (case, stopped[n]) for n in steps}),
+                Curve("joint", variant, dict.fromkeys(steps, (case, Method("joint")))),
             ]
         panels.append(Panel(f"CFOs to ±{max_cfo}", "FS-BEAM's iterations", "cfo_mse", curves))
     return Figure("Convergence, 4 users apart", panels)
@@ -198,11 +199,15 @@ def _growing_array() -> Figure:
 
 
 def _overview() -> Figure:
-    methods = ("fs-beam", "fs-beam-ug", "joint", "perfect-zf")
-    panels = [
-        _over_snr(f"{len(case.angles_deg)} users", "ser", {"": case}, methods)
-        for case in (_FOUR_RANDOM, _TEN_RANDOM)
-    ]
+    snrs_db = (-10, -5, -2.5, 0, 2.5, 5, 10)
+    panels = []
+    for case in (_FOUR_RANDOM, _TEN_RANDOM):
+        cases = [replace(case, snr_db=snr_db, data_blocks=13) for snr_db in snrs_db]
+        curves = [
+            Curve(_NAMES[name], "", {c.snr_db: (c, Method(name)) for c in cases})
+            for name in ("fs-beam", "fs-beam-ug", "joint", "perfect-zf")
+        ]
+        panels.append(Panel(f"{len(case.angles_deg)} users", "SNR (dB)", "ser", curves))
     return Figure("Users at random angles, 128 antennas, uncoded 16-QAM (simulated)", panels)
 
 

@@ -10,7 +10,7 @@ from beamlock_tools.paper.trials import Batch, Case, Errors, Method, run_batch
 BatchResult = dict[Method, Errors]
 BatchMapper = Callable[[Callable[[Batch], BatchResult], Sequence[Batch]], Iterable[BatchResult]]
 
-_BATCH_FRAMES = 25
+_BATCH_FRAMES = 20
 
 
 def plan_batches(figures: Iterable[Figure], frames: int, seed: int) -> list[Batch]:
@@ -19,11 +19,19 @@ def plan_batches(figures: Iterable[Figure], frames: int, seed: int) -> list[Batc
     for figure in figures:
         for case, method in figure.experiments():
             methods.setdefault(case, {})[method] = None
-    return [
-        Batch(case, tuple(wanted), number, min(_BATCH_FRAMES, frames - first), seed)
-        for case, wanted in methods.items()
-        for number, first in enumerate(range(0, frames, _BATCH_FRAMES))
-    ]
+    batches = []
+    for case, wanted in methods.items():
+        total = _frames_for(case, frames)
+        for number, first in enumerate(range(0, total, _BATCH_FRAMES)):
+            count = min(_BATCH_FRAMES, total - first)
+            batches.append(Batch(case, tuple(wanted), number, count, seed))
+    return batches
+
+
+def _frames_for(case: Case, frames: int) -> int:
+    """Fewer of the frames that hold more estimates, and take longer."""
+    halvings = (len(case.angles_deg) > 4) + (case.data_blocks > 1)
+    return max(2, frames >> halvings)
 
 
 def run_figures(

@@ -1,6 +1,6 @@
 """One batch of Monte Carlo trials: frames of one scene, each given to several methods.
 
-As in the paper, a frame has one data block and its timing is known.
+As in the paper, the timing is known.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ import numpy as np
 
 from beamlock import Config, parse_config
 from beamlock.arrays import Doubles, Samples
+from beamlock.demod.frame import FrameDecoder
 from beamlock.demod.paper import PaperEqualizer
 from beamlock_tools.accuracy.genie import error_reach, zero_force
 from beamlock_tools.paper import baselines
@@ -31,14 +32,15 @@ class Case:
     fft_size: int = 64
     spread_deg: float = 5.0
     max_cfo: float = PAPER_MAX_CFO
+    data_blocks: int = 1
 
     def config(self, batch: int, **sync: object) -> Config:
         """Each batch has its own user ids, because the paper draws the training at random."""
         count = len(self.angles_deg)
-        waveform = {"sample_rate_hz": 1e6, "fft_size": self.fft_size, "data_blocks": 1}
+        sizes = {"fft_size": self.fft_size, "data_blocks": self.data_blocks}
         return parse_config(
             {
-                "waveform": waveform,
+                "waveform": {"sample_rate_hz": 1e6} | sizes,
                 "array": {"antennas": self.antennas},
                 "users": [{"id": (batch * count + k) % 65536} for k in range(count)],
                 "sync": {"angular_spread_deg": self.spread_deg} | sync,
@@ -65,9 +67,8 @@ class Batch:
     def cost(self) -> int:
         """Roughly in proportion to the time that it takes."""
         case = self.case
-        return (
-            self.frames * len(self.methods) * len(case.angles_deg) * case.antennas * case.fft_size
-        )
+        samples = (1 + case.data_blocks) * case.fft_size * case.antennas
+        return self.frames * len(self.methods) * len(case.angles_deg) * samples
 
 
 @dataclass(frozen=True)
@@ -131,19 +132,19 @@ _Estimator = Callable[[FrameTruth], _Estimates]
 
 
 def _paper_receiver(draw: _Draw, method: Method) -> _Estimator:
+    if draw.batch.case.data_blocks > 1:  # which needs phase tracking
+        return _whole_receiver(draw, method)
     # With this `max_cfo` the search starts from zero only, as it does in the paper.
     sync = {"method": method.name, "max_cfo": PAPER_MAX_CFO, **dict(method.sync)}
     equalizer = PaperEqualizer(draw.batch.case.config(draw.batch.number, **sync))
     return lambda truth: {
         user.user: (user.cfo, draw.derotate(user.symbols[0], user.cfo))
-        for user in equalizer.equalize(draw.blocks(truth))
+        for user in equalizer.equalize(draw.blocks(truth), all_sending=True)
     }
 
 
-def _joint(draw: _Draw, _: Method) -> _Estimator:
-    from beamlock.demod.frame import FrameDecoder  # Numba: only if a figure needs it
-
-    decoder = FrameDecoder(draw.config)
+def _whole_receiver(draw: _Draw, method: Method) -> _Estimator:
+    decoder = FrameDecoder(draw.batch.case.config(draw.batch.number, method=method.name))
     return lambda truth: {
         user.user: (user.training_cfo, user.symbols)
         for user in decoder.decode(draw.samples, 0, truth.start, symbols=True).users
@@ -190,7 +191,7 @@ def _synchronized(
 _ESTIMATORS: dict[str, Callable[[_Draw, Method], _Estimator]] = {
     "fs-beam": _paper_receiver,
     "fs-beam-ug": _paper_receiver,
-    "joint": _joint,
+    "joint": _whole_receiver,
     "rmce-iic": _rmce_iic,
     "time-div-1": _time_division,
     "time-div-2": _time_division,
