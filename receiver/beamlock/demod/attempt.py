@@ -24,9 +24,8 @@ from beamlock.waveform.layout import Layout
 _PLAIN_DC = 20.0
 _DC_ROUNDS = 3
 _LEAST_GUESS_VARIANCE = 1e-4
-import os
-
-_TRUST = float(os.environ.get("TRUST", 4))
+# Decisions come from the very samples that they are cancelled from, so they look too good.
+_GUESS_DISTRUST = 3.0
 
 
 @dataclass(slots=True)
@@ -133,11 +132,8 @@ class Attempts:
         channels.cfos = np.array([d.cfo for d in decoded])
         refit(self._frame_beams, self._builder, attempt.view, channels, sent, doubts)
         doubt = doubts.mean(axis=1) / self._config.waveform.data_blocks
-        priors = np.clip(
-            _TRUST * doubt + [0 if d.contents else _TRUST * d.error_power for d in decoded],
-            _LEAST_GUESS_VARIANCE,
-            1,
-        ).astype(np.float32)
+        doubt += [0 if d.contents else d.error_power for d in decoded]
+        priors = np.clip(_GUESS_DISTRUST * doubt, _LEAST_GUESS_VARIANCE, 1).astype(np.float32)
         symbols, variances = self._detect(attempt.view, channels, sent, priors)
         for row, user in enumerate(channels.users):
             if decoded[row].contents is None:

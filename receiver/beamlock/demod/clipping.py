@@ -13,7 +13,7 @@ def clipped_share(block: Samples) -> float:
     values = block.view(np.float32).ravel()
     on_rail, below = _count_near_peak(values)
     # An unclipped signal thins out towards its peak, however coarsely it is quantized.
-    return on_rail / values.size if on_rail >= 4 and 3 * on_rail > below else 0.0
+    return on_rail / values.size if on_rail > 4 + below / 4 + below**0.5 else 0.0
 
 
 @kernel

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from beamlock.arrays import Floats, Samples
+from beamlock.arrays import Floats
 from beamlock.simd.lanes import (
     COMPLEX,
     LANES,
@@ -42,24 +42,6 @@ def real_lanes(*shape: int) -> Floats:
 
 def complex_lanes(*shape: int) -> Floats:
     return real_lanes(*shape, 2)
-
-
-def to_lanes(values: Samples) -> Floats:
-    """Spread the last axis over [vector, 2, 16], padded with zeros."""
-    vectors = vectors_for(values.shape[-1])
-    padded = np.zeros((*values.shape[:-1], vectors * LANES), np.complex64)
-    padded[..., : values.shape[-1]] = values
-    lanes = complex_lanes(*values.shape[:-1], vectors)
-    lanes[..., 0, :] = padded.real.reshape(*lanes.shape[:-2], LANES)
-    lanes[..., 1, :] = padded.imag.reshape(*lanes.shape[:-2], LANES)
-    return lanes
-
-
-def from_lanes(lanes: Floats) -> Samples:
-    """Turn [..., 2, 16] into complex [..., 16]."""
-    values = np.empty((*lanes.shape[:-2], LANES), np.complex64)
-    values.real, values.imag = lanes[..., 0, :], lanes[..., 1, :]
-    return values
 
 
 def _vector_at(builder: Any, floats: Any, offset: Any) -> Any:

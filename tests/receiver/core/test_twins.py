@@ -1,0 +1,192 @@
+"""The tuned kernels against dense NumPy, written from the formulas."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from beamlock.array.basis import Bases, whitened
+from beamlock.arrays import read_only
+from beamlock.demod.carrier_gains import carrier_errors
+from beamlock.demod.coupling import add_signals, correlate, solve
+from beamlock.demod.frame_beams import FrameBeams, View
+from beamlock.demod.links import LinkBuilder
+from beamlock.schedule.search import SegmentSearch
+from beamlock.simd.fft import bit_reversed
+from beamlock.simd.memory import complex_lanes
+from beamlock.sync.delay_basis import delay_model
+from beamlock.sync.joint import JointSync
+from beamlock.sync.presence import TrainingTest
+from beamlock.sync.share_law import ShareLaw
+from beamlock.sync.whitened_beams import WhitenedBeams
+from beamlock.waveform.layout import Layout
+from beamlock_tools.simulator import bench_top_config, paper_config
+from support.signals import add_frame, from_lanes, noise, to_lanes
+
+CONFIG = paper_config(3, 5, waveform={"data_blocks": 15})
+LAYOUT = Layout(CONFIG.waveform)
+CFOS = np.array([0.4, -0.3, 1.2])
+ORDER = bit_reversed(64)
+
+
+def rotation(cfo, size=64):
+    return np.exp(2j * np.pi * cfo * (np.arange(size) - (size - 1) / 2) / size)
+
+
+@pytest.fixture(scope="module")
+def link():
+    """Three users on five beams, as kernel operands and as one dense matrix."""
+    builder = LinkBuilder(LAYOUT, delay_model(LAYOUT, 10)[0])
+    taps = noise(0, 3, builder.basis.shape[1], 5) * np.float32(6)
+    linked = np.array([[1, 1, 1, 0, 0], [0, 1, 1, 1, 0], [0, 0, 1, 1, 1]], bool)
+    links, natural = builder.links(taps, np.ones(5, np.float32), linked, CFOS)
+    responses = np.zeros((3, 64, 5), complex)
+    responses[:, LAYOUT.bins] = builder.basis @ taps * linked[:, None]
+    synthesis = np.fft.ifft(np.eye(64), norm="ortho")
+    matrix = np.block(
+        [
+            [rotation(CFOS[k])[:, None] * synthesis * responses[k, :, b] for k in range(3)]
+            for b in range(5)
+        ]
+    )
+    return builder, links, natural, responses, matrix
+
+
+def test_synthesis_and_correlation_match_the_dense_operator(link):
+    builder, links, _, _, matrix = link
+    symbols = noise(1, 3, 64, 16)
+    beams = complex_lanes(1, 5, 64)
+    add_signals(links, to_lanes(symbols[None, :, ORDER]), beams, builder.work)
+    expected = (matrix @ symbols.reshape(-1, 16)).reshape(5, 64, 16)
+    np.testing.assert_allclose(from_lanes(beams[0]), expected, atol=1e-4)
+
+    out = np.empty((5, 64), np.complex64)
+    own = to_lanes(symbols[None, :1, ORDER])
+    correlate(beams, own, links.rotations[0], links.turns, out, builder.work)
+    spectra = np.fft.fft(expected * rotation(-CFOS[0])[:, None], axis=1, norm="ortho")
+    np.testing.assert_allclose(out[:, ORDER], (spectra * symbols[0].conj()).sum(axis=2), atol=1e-3)
+
+
+def test_conjugate_gradients_reach_the_dense_lmmse_solution(link):
+    builder, links, natural, _, matrix = link
+    received = noise(2, 5, 64, 16)
+    priors = np.ones(3, np.float32)
+    gains, lone, _, _ = carrier_errors(links.firsts, links.users, natural, CFOS, priors)
+    solution = complex_lanes(1, 3, 64)
+    diagonals = (1 / (gains + 1)).take(ORDER, axis=1), (lone + 1).take(ORDER, axis=1)
+    scratch = complex_lanes(3, 3, 64), builder.work
+    solve(links, to_lanes(received[None]), *diagonals, True, 1e-6, solution, *scratch)
+    gram = matrix.conj().T @ matrix + np.eye(192)
+    expected = np.linalg.solve(gram, matrix.conj().T @ received.reshape(-1, 16))
+    got = from_lanes(solution[0])[:, ORDER].reshape(-1, 16)
+    np.testing.assert_allclose(got, expected, atol=2e-3)
+
+
+def test_carrier_errors_are_exact_for_equal_cfos_and_close_otherwise(link):
+    _, links, natural, responses, matrix = link
+    priors = np.array([1, 0.5, 0.1], np.float32)
+    errors = carrier_errors(links.firsts, links.users, natural, np.zeros(3), priors)[2]
+    grams = np.einsum("jsb,ksb->sjk", responses.conj(), responses) + np.diag(1 / priors)
+    np.testing.assert_allclose(errors, np.einsum("skk->ks", np.linalg.inv(grams)).real, rtol=1e-3)
+
+    errors = carrier_errors(links.firsts, links.users, natural, CFOS, priors)[2]
+    exact = np.linalg.inv(matrix.conj().T @ matrix + np.diag(np.repeat(1 / priors, 64)))
+    assert np.median(np.abs(np.log(errors.ravel() / exact.diagonal().real))) < 0.1
+
+
+@pytest.mark.parametrize("antennas", [5, 32])
+def test_frame_beams_match_a_matrix_product(antennas):
+    config = paper_config(1, antennas, waveform={"data_blocks": 18})
+    samples, dc = noise(3, 19 * 73, antennas), noise(4, antennas)
+    basis, beams, gains = Bases(antennas).fourier, np.array([1, 4]), np.float32([2, 3])
+    former = FrameBeams(config)
+    lanes = former(View(read_only(samples), basis, 0.5, dc), beams, gains)
+    blocks = np.fft.fft(samples, norm="ortho").reshape(19, 73, antennas)[:, 9:]
+    expected = ((0.5 * blocks - dc)[..., beams] * gains).transpose(2, 1, 0)
+    got = np.concatenate(from_lanes(lanes), axis=2)[:, :64, :19]
+    np.testing.assert_allclose(got, expected, atol=1e-4)
+    means, variances = former.moments(lanes)
+    np.testing.assert_allclose(means, expected.mean(axis=(1, 2)), atol=1e-4)
+    np.testing.assert_allclose(variances, expected.var(axis=(1, 2)), rtol=1e-3)
+
+
+def test_the_joint_cfos_minimize_the_least_squares_cost():
+    config = paper_config(2, 16, sync={"max_cfo": 2})
+    samples = noise(5, 73, 16) * np.float32(0.05)
+    for user, cfo in enumerate([1.3, -0.2]):
+        add_frame(samples, config, user, 0, noise(6 + user, 10, 16) * 0.2, cfo=cfo)
+    block = samples[9:].copy()
+    channels, _ = JointSync(config, LAYOUT)(block)
+
+    def cost(cfos):
+        trainings = [LAYOUT.blocks(LAYOUT.training(user)) for user in (0, 1)]
+        columns = [rotation(cfos[k]) * np.roll(trainings[k], t) for k in (0, 1) for t in range(10)]
+        return np.linalg.lstsq(np.transpose(columns), block)[1].sum()
+
+    steps = np.linspace(-0.004, 0.004, 17)
+    best = min(((1.3 + a, -0.2 + b) for a in steps for b in steps), key=cost)
+    assert channels.users == [0, 1]
+    np.testing.assert_allclose(channels.cfos, best, atol=1e-3)
+    assert channels.noise_floor == pytest.approx(0.05**2, rel=0.2)
+
+
+def test_the_delay_basis_holds_any_path_in_the_window():
+    layout = Layout(bench_top_config().waveform)
+    basis, _ = delay_model(layout, 17)
+    np.testing.assert_allclose(basis.conj().T @ basis, np.eye(basis.shape[1]), atol=1e-5)
+    paths = np.exp(-2j * np.pi * np.outer(layout.carriers, [0, 0.5, 7.3, 16]) / 256)
+    left = paths - basis @ (basis.conj().T @ paths)
+    assert np.mean(np.abs(left) ** 2, axis=0).max() < 3e-4
+
+
+def test_whitened_beams_are_white():
+    coloured = noise(8, 512, 16) @ (noise(9, 16, 16) * np.logspace(0, 1, 16, dtype=np.float32))
+    beams = from_lanes(WhitenedBeams(LAYOUT, 16, 512)(coloured))
+    np.testing.assert_allclose(beams.conj().T @ beams / 512, np.eye(16), atol=0.05)
+
+
+def test_a_whitened_basis_turns_a_stranger_down():
+    stranger = noise(10, 256, 1) * noise(11, 16) * np.float32(10)
+    bases, ones = Bases(16), np.ones(16, np.float32)
+    assert whitened(bases.fourier, noise(12, 256, 16), ones) is None
+    samples = noise(12, 256, 16) + stranger
+    basis = whitened(bases.fourier, bases.to_beams(bases.fourier, samples), ones)
+    assert np.linalg.cond(samples @ basis.forward) < 2
+    np.testing.assert_allclose(basis.forward @ basis.back, np.eye(16), atol=1e-4)
+
+
+def test_the_search_matches_a_direct_correlation():
+    config = paper_config(1, 4, sync={"max_cfo": 0.1})
+    samples = noise(13, 512, 4)
+    add_frame(samples, config, 0, 200, noise(14, 3, 4))
+    law = ShareLaw(LAYOUT, 10)
+    evidence = SegmentSearch(config, LAYOUT, law)(samples)[0]
+    spectra = from_lanes(WhitenedBeams(LAYOUT, 4, 512)(samples))[bit_reversed(512)]
+    beams = np.fft.ifft(spectra, axis=0, norm="ortho")
+    training = LAYOUT.blocks(LAYOUT.training(0))
+    for position in (40, 205, 400):
+        lags = [training.conj() @ beams[position + lag :][:64] for lag in range(10)]
+        energy = np.mean(np.abs(beams[position:][:74]) ** 2, axis=0) + 5e-3
+        shares = np.sum(np.abs(lags) ** 2, axis=0) / (64**2 * energy)
+        expected = np.sum(np.maximum(shares - law.mean, 0) ** 2) / law.variance
+        assert evidence[position] == pytest.approx(expected, rel=0.01, abs=0.01)
+
+
+def test_the_threshold_bounds_the_beta_law():
+    law = ShareLaw(LAYOUT, 10)
+    share = law.mean + np.sqrt(law.threshold(1, np.log(1e-9)) * law.variance)
+    assert 1e-12 < stats.beta.sf(share, 10, 54) < 1e-9
+
+
+@pytest.mark.parametrize("make_config", [paper_config, bench_top_config])
+def test_noise_and_data_cross_the_threshold_no_more_often_than_promised(make_config):
+    config = make_config(1, 16)
+    layout, size = Layout(config.waveform), config.waveform.fft_size
+    test = TrainingTest(config, layout, config.taps)
+    scores = []
+    for seed in range(1000):
+        data = layout.blocks(noise(seed, layout.carriers.size))[:, None] * noise(seed, 16)
+        block = noise(5000 + seed, size, 16) + data * np.float32(seed % 3 * 10)
+        scores.append(test(block, np.zeros(1))[0][0])
+    threshold = test.law.threshold(16, np.log(0.01))
+    assert np.mean(np.array(scores) > threshold) <= 0.01
+    assert max(scores) > 0.5 * threshold
