@@ -25,7 +25,7 @@ def results(tmp_path):
     config.write_text(CONFIG.format(*ports))
 
     capture = tmp_path / "capture"  # use your own recording instead of this simulated one
-    simulate = ["beamlock", "simulate", capture, "--config", config, "--frames=10", "--snr=20"]
+    simulate = ["beamlock", "simulate", capture, "--config", config, "--frames=10", "--snr-db=20"]
     subprocess.run(simulate, check=True)
 
     replay = ["beamlock", "replay", capture, f"--endpoint=tcp://127.0.0.1:{ports[0]}", "--speed=0"]

@@ -15,7 +15,9 @@ def simulate(*arguments):
 
 
 def test_the_annotations_explain_the_samples(tmp_path):
-    flags = "--frames 3 --gap 5:50 --taps 1 --spread 0 --snr 60,-99,-99,-99 --angle 60 --cfo 1.5"
+    flags = (
+        "--frames 3 --gap 5:50 --taps 1 --spread-deg 0 --snr-db 60,-99,-99,-99 --angle 60 --cfo 1.5"
+    )
     assert simulate(tmp_path / "a", *flags.split(), "--datatype", "ci16_le").exit_code == 0
     recording = sigmf.fromfile(tmp_path / "a.sigmf-meta")
     recording.validate()
@@ -37,8 +39,8 @@ def test_the_annotations_explain_the_samples(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "told"),
     [
-        ("--snr loud", "--snr"),
-        ("--snr 1,2", "4 of them"),
+        ("--snr-db loud", "--snr-db"),
+        ("--snr-db 1,2", "4 of them"),
         ("--gap nan", "--gap"),
         ("--tone 3", "--tone"),
         ("--angle 190", "doa_deg"),

@@ -10,7 +10,7 @@ from beamlock_tools.accuracy import genie
 from beamlock_tools.accuracy.receive import receive_by_command, receive_in_process
 from beamlock_tools.accuracy.row import Row
 from beamlock_tools.accuracy.score import Score
-from beamlock_tools.simulator import Scene
+from beamlock_tools.simulator import Frontend, Scene
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ def missed_targets(row: Row, score: Score, gap_db: float | None) -> list[str]:
     def above(value: float | None, limit: float | None) -> bool:
         return value is not None and limit is not None and value > limit
 
+    can_clip = any(scene.frontend.level_dbfs > Frontend().level_dbfs for scene in row.scenes)
     missed = {
         "wrong packets": score.wrong_packets > 0,
         "phantom users": score.phantoms > 0 and not row.is_limit,
@@ -67,5 +68,6 @@ def missed_targets(row: Row, score: Score, gap_db: float | None) -> list[str]:
         "MSE": above(score.mse_ratio, row.max_mse_ratio),
         "delivery": above(row.min_delivery, score.delivery),
         "clipping unreported": row.must_report_clipping and not score.clipped_frames,
+        "false clipping": score.clipped_frames > 0 and not (can_clip or row.must_report_clipping),
     }
     return [name for name, is_missed in missed.items() if is_missed]

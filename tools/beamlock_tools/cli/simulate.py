@@ -56,33 +56,33 @@ def command(
     datatype: Annotated[str, typer.Option(help="A complex SigMF datatype.")] = "cf32_le",
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same file.")] = 0,
     angle: Annotated[str | None, _user("Degrees; by default spread from 30 to 150.")] = None,
-    snr: Annotated[str, _user("dB at one antenna.")] = "10",
+    snr_db: Annotated[str, _user("dB at one antenna.")] = "10",
     cfo: Annotated[str, _user("In carrier spacings.")] = "-0.2:0.2",
     delay: Annotated[str, _user("Samples until the first path.")] = "0",
     clock_ppm: Annotated[str, _user("Error of the sample clock.")] = "0",
-    phase_noise: Annotated[float, _channel("Each user's rms wander, in degrees a block.")] = 0,
+    phase_noise_deg: Annotated[float, _channel("Each user's rms wander, in degrees a block.")] = 0,
     activity: Annotated[float, _channel("The chance that a user sends in a frame.")] = 1,
     channel: Annotated[
         Path | None, _channel("Paths or responses (.npz), or a CDL table (.json).")
     ] = None,
     channel_array: Annotated[str | None, _channel("Which array of the .npz file.")] = None,
-    spread: Annotated[float, _channel("One-ring: half-width of the angles, in degrees.")] = 5,
+    spread_deg: Annotated[float, _channel("One-ring: half-width of the angles, in degrees.")] = 5,
     taps: Annotated[int | None, _channel("One-ring: by default 10, or as many as fit.")] = None,
     doppler_hz: Annotated[float, _channel("One-ring: the largest Doppler shift.")] = 0,
-    gain_spread: Annotated[float, _radio("Gains differ by ± this many dB.")] = 0,
-    noise_spread: Annotated[float, _radio("Noise powers differ by ± this many dB.")] = 0,
-    phase_spread: Annotated[float, _radio("Phases differ by ± this; 180 is uncalibrated.")] = 0,
+    gain_spread_db: Annotated[float, _radio("Gains differ by ± this many dB.")] = 0,
+    noise_spread_db: Annotated[float, _radio("Noise powers differ by ± this many dB.")] = 0,
+    phase_spread_deg: Annotated[float, _radio("Phases differ by ± this; 180 is uncalibrated.")] = 0,
     antenna_delay: Annotated[float, _radio("Antennas are late by up to this many samples.")] = 0,
     dead_antenna: Annotated[list[int] | None, _radio("Gives zeros. May be repeated.")] = None,
-    dc: Annotated[float | None, _radio("DC offset, in dB over the noise.")] = None,
-    iq_gain: Annotated[float, _radio("IQ imbalance, in dB.")] = 0,
-    iq_phase: Annotated[float, _radio("IQ imbalance, in degrees.")] = 0,
-    level: Annotated[float, _radio("The rms of I and of Q, in dB of full scale.")] = -20,
+    dc_db: Annotated[float | None, _radio("DC offset, in dB over the noise.")] = None,
+    iq_gain_db: Annotated[float, _radio("IQ imbalance, in dB.")] = 0,
+    iq_phase_deg: Annotated[float, _radio("IQ imbalance, in degrees.")] = 0,
+    level_dbfs: Annotated[float, _radio("The rms of I and of Q, in dB of full scale.")] = -20,
     bits: Annotated[int | None, _radio("Round to this many bits, and clip at full scale.")] = None,
     tone: Annotated[
         list[str] | None, _other("In carriers, dB, degrees. May be repeated.", metavar="F,P,A")
     ] = None,
-    noise_step: Annotated[float, _other("The noise steps up and down by this many dB.")] = 0,
+    noise_step_db: Annotated[float, _other("The noise steps up and down by this many dB.")] = 0,
     stranger: Annotated[
         list[int] | None, _other("An unconfigured id that also sends, last in the users' lists.")
     ] = None,
@@ -101,13 +101,13 @@ def command(
     columns: tuple[Any, ...] = (
         ids,
         angles,
-        _spans("--snr", snr, len(ids)),
+        _spans("--snr-db", snr_db, len(ids)),
         _spans("--cfo", cfo, len(ids)),
         delays,
         _spans("--clock-ppm", clock_ppm, len(ids)),
     )
     senders = tuple(
-        replace(simulator.Sender(*values), phase_noise_deg=phase_noise, activity=activity)
+        replace(simulator.Sender(*values), phase_noise_deg=phase_noise_deg, activity=activity)
         for values in zip(*columns, strict=True)
     )
     if channel and (doppler_hz or taps is not None):
@@ -120,26 +120,26 @@ def command(
         senders,
         simulator.load_channel(channel, channel_array)
         if channel
-        else simulator.OneRing(spread, taps, doppler_hz=doppler_hz),
+        else simulator.OneRing(spread_deg, taps, doppler_hz=doppler_hz),
         frames=frames,
         motion=motion.value,
         drift_frames=max(frames, 100),
         gap_samples=(int(shortest_gap), int(longest_gap)),
         lead_samples=lead,
         frontend=simulator.Frontend(
-            gain_spread_db=gain_spread,
-            noise_spread_db=noise_spread,
-            phase_spread_deg=phase_spread,
+            gain_spread_db=gain_spread_db,
+            noise_spread_db=noise_spread_db,
+            phase_spread_deg=phase_spread_deg,
             max_delay_samples=antenna_delay,
             dead_antennas=tuple(dead_antenna or ()),
-            dc_db=dc,
-            iq_gain_db=iq_gain,
-            iq_phase_deg=iq_phase,
-            level_dbfs=level,
+            dc_db=dc_db,
+            iq_gain_db=iq_gain_db,
+            iq_phase_deg=iq_phase_deg,
+            level_dbfs=level_dbfs,
             bits=bits,
         ),
         tones=tuple(_tone(text) for text in tone or ()),
-        noise_step_db=noise_step,
+        noise_step_db=noise_step_db,
         seed=seed,
     )
     # A scene that cannot run must fail before it overwrites an older recording.

@@ -58,12 +58,12 @@ def _busy_daemon(config: Config, snr_db: float) -> Iterator[LocalDaemon]:
 
 def _seconds_per_frame(daemon: LocalDaemon) -> float:
     """The processor time of the daemon and its workers, from one status to a later one."""
-    processes = [psutil.Process(daemon.process.pid), *daemon.workers()]
     readings: list[tuple[float, int]] = []
     with Subscriber(daemon.endpoint, "status/") as subscriber:
         while len(readings) <= _STATUSES_PER_READING:
             daemon.check()
-            if isinstance(status := subscriber.receive(5), Status):
+            if isinstance(status := subscriber.receive(5), Status) and status.packets:
+                processes = [psutil.Process(daemon.process.pid), *daemon.workers()]
                 readings.append((_processor_s(processes), status.frames))
     return (readings[-1][0] - readings[0][0]) / (readings[-1][1] - readings[0][1])
 
