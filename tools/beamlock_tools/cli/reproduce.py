@@ -14,7 +14,7 @@ def command(
     figures: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[FIGURE]...",
+            metavar="FIGURE",
             help="3, 4, 6 to 11, overview (joint beside the paper's methods) or table (joint "
             "against perfect knowledge). By default, all.",
         ),

@@ -27,9 +27,15 @@ def open_mapper(workers: int | None, cluster: str | None) -> Iterator[Mapper]:
     if workers == 1:
         yield map
         return
+    others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
     try:
         yield pool.map
+    except BaseException:
+        # The batches under way take seconds, and nobody will read them.
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
 
