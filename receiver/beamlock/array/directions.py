@@ -5,57 +5,51 @@ u = spacing·cos θ. Its phase gives the centre of p, and its decay the width, w
 the array's own beam.
 """
 
-import cmath
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from beamlock.array.beamspace import SpatialFft
 from beamlock.arrays import Samples
-from beamlock.config import Array
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import LANES, conj
+from beamlock.simd.memory import load, spread, total
 
-# The width is read at the distance where the correlation has fallen to this.
-_READ_AT = 0.75
-
-
-class Direction(NamedTuple):
-    doa_deg: float | None = None
-    spread_deg: float | None = None
-    array_fit: float | None = None
+# The width is read at the first distance where the correlation has fallen below this.
+_READ_AT = 0.8
 
 
-class DirectionFinder:
-    def __init__(self, array: Array, users: int, dimensions: int) -> None:
-        self._spacing, self._antennas = array.spacing_wavelengths, array.antennas
-        self._taps = np.zeros((users, dimensions, array.antennas), np.complex64)
-        self._spectrum = SpatialFft(users * dimensions, array.antennas, 2 * array.antennas)
-        self._correlation = SpatialFft(users, 2 * array.antennas, 2 * array.antennas, inverse=True)
-        self._pairs = np.arange(array.antennas, array.antennas // 2 - 1, -1, dtype=np.float32)
+@kernel
+def correlation(taps: Samples, distance: int) -> complex:
+    """r(distance) of `taps[dimension, antenna]`: summed over dimensions, averaged over pairs."""
+    pairs = taps.shape[1] - distance
+    in_vectors = pairs - pairs % LANES
+    lanes, rest = spread(0j), 0j
+    for d in range(taps.shape[0]):
+        for antenna in range(0, in_vectors, LANES):
+            lanes += load(taps, d, antenna + distance) * conj(load(taps, d, antenna))
+        for antenna in range(in_vectors, pairs):
+            rest += taps[d, antenna + distance] * taps[d, antenna].conjugate()
+    return complex(total(lanes) + rest) / pairs
 
-    def __call__(self, taps: Samples) -> list[Direction]:
-        """One direction for each user of `taps[user, dimension, antenna]`."""
-        self._taps[: len(taps)] = taps
-        spectra = self._spectrum(self._taps.reshape(-1, self._antennas))
-        spectra = spectra.reshape(*self._taps.shape[:2], -1)
-        sums = self._correlation((spectra * spectra.conj()).sum(axis=1))
-        correlations = sums[: len(taps), : self._pairs.size] / self._pairs
-        return [self._direction(row.tolist()) for row in correlations]
 
-    def _direction(self, correlation: list[complex]) -> Direction:
-        power = correlation[0].real
-        if not power > 0:
-            return Direction()
-        centre, distance = -cmath.phase(correlation[1]) / math.tau, 1
-        while distance + 1 < len(correlation) and abs(correlation[distance]) > _READ_AT * power:
-            distance += 1
-        turn = correlation[distance] * cmath.exp(1j * math.tau * distance * centre)
-        centre -= cmath.phase(turn) / (math.tau * distance)
-        # A flat p of half-width w has |r| = sinc(2π·d·w). This inverts sinc to within 2%.
-        loss = max(0.0, 1 - abs(turn) / power)
-        half_width = math.sqrt(6 * loss) * (1 + 0.15 * loss + 0.13 * loss**3) / math.tau / distance
-        low, doa_deg, high = (
-            math.degrees(math.acos(max(-1.0, min((centre + side) / self._spacing, 1.0))))
-            for side in (half_width, 0.0, -half_width)
-        )
-        return Direction(doa_deg, (high - low) / 2, min(abs(correlation[1]) / power, 1.0))
+@kernel
+def direction(taps: Samples, spacing_wavelengths: float) -> tuple[float, float, float]:
+    """The centre and half-width of the arrival angles in degrees, and |r(1)| / r(0)."""
+    power, neighbours = correlation(taps, 0).real + 1e-30, correlation(taps, 1)
+    centre = -math.atan2(neighbours.imag, neighbours.real) / math.tau
+    distance, far = 1, neighbours
+    while abs(far) > _READ_AT * power and distance < taps.shape[1] // 2:
+        distance = min(distance + 1 + distance // 3, taps.shape[1] // 2)
+        far = correlation(taps, distance)
+    cycles = -math.atan2(far.imag, far.real) / math.tau
+    centre = (cycles + round(centre * distance - cycles)) / distance
+    # A flat p of half-width w has |r| = sinc(2π·d·w). This inverts sinc to within 2%.
+    loss = max(0.0, 1 - abs(far) / power)
+    half_width = math.sqrt(6 * loss) * (1 + 0.15 * loss + 0.13 * loss**3) / (math.tau * distance)
+    low = _angle_deg((centre + half_width) / spacing_wavelengths)
+    high = _angle_deg((centre - half_width) / spacing_wavelengths)
+    fit = min(abs(neighbours) / power, 1.0)
+    return _angle_deg(centre / spacing_wavelengths), (high - low) / 2, fit
+
+
+@kernel
+def _angle_deg(cosine: float) -> float:
+    return math.degrees(math.acos(max(-1.0, min(cosine, 1.0))))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from beamlock.array.basis import Bases, Basis
-from beamlock.array.directions import Direction, DirectionFinder
+from beamlock.array.directions import correlation, direction
 from beamlock.arrays import Samples
 from beamlock.config import Config
 from beamlock.demod.detector import Detector
@@ -65,11 +65,6 @@ class Attempts:
         self._frame_beams = FrameBeams(config)
         self._builder = LinkBuilder(layout, self.sync.basis)
         self._detect = Detector(self._frame_beams, self._builder, len(decoders))
-        self._directions = None
-        if config.array.geometry == "ula" and config.array.antennas > 1:
-            self._directions = DirectionFinder(
-                config.array, len(decoders), self.sync.basis.shape[1]
-            )
 
     def begin(self, samples: Samples, basis: Basis, noise_power: float | None = None) -> Attempt:
         """Synchronize on the training block, and decode everyone once.
@@ -80,7 +75,7 @@ class Attempts:
         beams = self.bases.to_beams(basis, samples[waveform.cyclic_prefix : waveform.block_samples])
         scale = 1 / math.sqrt(max(float(np.vdot(beams, beams).real) / beams.size, 1e-30))
         beams *= np.float32(scale)
-        means, dc_ratios = column_means(beams)
+        means, dc_ratios, _, _ = column_means(beams)
         dc = means * (dc_ratios > _PLAIN_DC)
         for _ in range(_DC_ROUNDS):
             channels, fit = self.sync(beams - dc)
@@ -96,17 +91,27 @@ class Attempts:
         return attempt
 
     def _decode_all(self, attempt: Attempt) -> None:
-        symbols, variances = self._detect(attempt.view, attempt.channels)
+        channels, view, array = attempt.channels, attempt.view, self._config.array
+        taps = self.bases.to_antennas(view.basis, channels.taps)
+        noise = attempt.noise_power * view.scale**2 * self._config.waveform.fft_size
+        symbols, variances = self._detect(view, channels)
         # The channels' own error, which is in proportion to the unknowns fitted.
         variances *= np.float32(1 + 1.5 * self.sync.basis.shape[1] / self._builder.bins.size)
-        for row, (user, direction, snr_db) in enumerate(self._describe(attempt)):
+        for row, user in enumerate(channels.users):
+            doa_deg = spread_deg = array_fit = None
+            if array.geometry == "ula" and array.antennas > 1:
+                doa_deg, spread_deg, array_fit = direction(taps[row], array.spacing_wavelengths)
+            # A Wiener estimate holds less energy than the channel, by its own error.
+            energy = correlation(taps[row], 0).real + float(channels.errors[row]) / array.antennas
             equalized = Equalized(
                 user=self._config.users[user].id,
                 symbols=symbols[row],
                 noise_variance=variances[row],
-                cfo=float(attempt.channels.cfos[row]),
-                snr_db=snr_db,
-                **direction._asdict(),
+                cfo=float(channels.cfos[row]),
+                doa_deg=doa_deg,
+                spread_deg=spread_deg,
+                snr_db=10 * math.log10(energy / noise + 1e-12),
+                array_fit=array_fit,
             )
             attempt.equalized.append(equalized)
             attempt.decoded.append(self._decoders[user](equalized))
@@ -144,14 +149,3 @@ class Attempts:
                     cfo=decoded[row].cfo,
                 )
                 decoded[row] = self._decoders[user](again)
-
-    def _describe(self, attempt: Attempt) -> list[tuple[int, Direction, float]]:
-        """Each user with its direction and its SNR in dB."""
-        channels, view = attempt.channels, attempt.view
-        taps = self.bases.to_antennas(view.basis, channels.taps)
-        directions = self._directions(taps) if self._directions else [Direction()] * len(taps)
-        noise = attempt.noise_power * view.scale**2 * self._config.waveform.fft_size * taps.shape[2]
-        # A Wiener estimate holds less energy than the channel, by its own error.
-        energies = [float(np.vdot(own, own).real) for own in taps] + channels.errors
-        snrs_db = (10 * np.log10(energies / noise + 1e-12)).tolist()
-        return list(zip(channels.users, directions, snrs_db, strict=True))

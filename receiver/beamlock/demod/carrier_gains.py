@@ -15,21 +15,25 @@ from beamlock.simd.memory import load, spread, store, total
 @kernel
 def carrier_errors(
     firsts: Indices, users: Indices, responses: Samples, cfos: Doubles, priors: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """For `responses[pair, bin]` in natural order, over noise of power 1.
+) -> tuple[Floats, Floats, float, float]:
+    """For `responses[pair, bin]` over noise of power 1, and symbols of variance `priors`.
 
-    Returns three arrays [user, bin]: the gain Σ|H|², its part from beams that the user has to
-    itself, and the LMMSE error for symbols of variance `priors`. Last comes each user's
-    interference after a plain matched filter, over the noise there.
+    Returns, in this order:
+    - [2, user, bin]: the diagonal of Hᴴ·H + V⁻¹, and the same from unshared beams only;
+    - [user, bin]: the LMMSE error;
+    - the worst user's interference after a plain matched filter, over the noise there;
+    - the worst user's error over what it would be alone.
     """
     count, size = cfos.size, responses.shape[1]
-    gains = np.zeros((count, size), np.float32)
-    lone, errors = np.zeros_like(gains), np.zeros_like(gains)
+    diagonals, errors = np.empty((2, count, size), np.float32), np.empty((count, size), np.float32)
+    gains, lone = diagonals[0], diagonals[1]
     interference = np.zeros(count, np.float32)
     gram = np.empty((count, count, 2, LANES), np.float32)
     on_air = np.empty((count, LANES), np.complex64)
     for at in range(0, size, LANES):
         for j in range(count):
+            store(spread(1 / priors[j]), gains, j, at)
+            store(spread(1 / priors[j]), lone, j, at)
             for k in range(count):
                 store(spread(0j), gram, j, k)
         for b in range(firsts.size - 1):
@@ -60,7 +64,14 @@ def carrier_errors(
                 errors[user, (at + lane - round(cfos[user])) & (size - 1)] = gram[
                     user, user, 0, lane
                 ]
-    return gains, lone, errors, interference
+    worst_interference, worst_loss = 0.0, 1.0
+    for user in range(count):
+        loss = spread(0.0)
+        for at in range(0, size, LANES):
+            loss += load(errors, user, at) * load(gains, user, at)
+        worst_interference = max(worst_interference, interference[user])
+        worst_loss = max(worst_loss, total(loss) / size)
+    return diagonals, errors, worst_interference, worst_loss
 
 
 @kernel

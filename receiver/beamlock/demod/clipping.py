@@ -5,7 +5,8 @@ import numpy as np
 from beamlock.arrays import Floats, Samples
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, larger, magnitude, smaller
-from beamlock.simd.memory import load, spread, store, total
+from beamlock.simd.maths import largest
+from beamlock.simd.memory import load, spread, total
 
 
 def clipped_share(block: Samples) -> float:
@@ -22,11 +23,7 @@ def _count_near_peak(values: Floats) -> tuple[int, int]:
     peaks = spread(1e-30)
     for at in range(0, values.size, LANES):
         peaks = larger(magnitude(load(values, at)), peaks)
-    lanes = np.empty(LANES, np.float32)
-    store(peaks, lanes, 0)
-    peak = 0.0
-    for lane in range(LANES):
-        peak = max(peak, lanes[lane])
+    peak = largest(peaks)
     on_rail = near = half = spread(0.0)
     for at in range(0, values.size, LANES):
         level = magnitude(load(values, at)) * (1 / peak)

@@ -6,6 +6,8 @@ that matter, at one FFT each, and never formed as a matrix. Spectra are in bit-r
 
 from typing import NamedTuple
 
+import numpy as np
+
 from beamlock.arrays import Floats, Indices, Samples
 from beamlock.simd.fft import fft, inverse_fft
 from beamlock.simd.jit import kernel
@@ -22,10 +24,18 @@ class Links(NamedTuple):
     users: Indices
     """[pair]"""
     responses: Samples
-    """[pair, bin]"""
+    """[pair, bin], in natural order."""
     rotations: Samples
     """[user, instant]: E(φ)/√N, which makes the unscaled FFTs unitary."""
     turns: Samples
+    order: Indices
+    """The natural bin of each bit-reversed one."""
+
+
+@kernel
+def _natural(order: Indices, bin_: int) -> np.uint64:
+    """Unsigned, so that Numba need not allow for a negative index."""
+    return np.uint64(order[bin_])
 
 
 @kernel
@@ -42,7 +52,9 @@ def _match(links: Links, b: int, beam: Floats, spectra: Floats, work: Floats) ->
         user = links.users[pair]
         _analyse(beam, links.rotations[user], links.turns, work)
         for bin_ in range(links.turns.size):
-            matched = conj(conj(load(work, bin_)) * links.responses[pair, bin_])
+            matched = conj(
+                conj(load(work, bin_)) * links.responses[pair, _natural(links.order, bin_)]
+            )
             store(load(spectra, user, bin_) + matched, spectra, user, bin_)
 
 
@@ -52,7 +64,8 @@ def _add_signal(links: Links, b: int, spectra: Floats, beam: Floats, work: Float
     for pair in range(links.firsts[b], links.firsts[b + 1]):
         user = links.users[pair]
         for bin_ in range(links.turns.size):
-            store(load(spectra, user, bin_) * links.responses[pair, bin_], work, bin_)
+            response = links.responses[pair, _natural(links.order, bin_)]
+            store(load(spectra, user, bin_) * response, work, bin_)
         inverse_fft(work, links.turns)
         for instant in range(links.turns.size):
             signal = load(work, instant) * links.rotations[user, instant]
@@ -110,8 +123,7 @@ def _apply(links: Links, lone: Floats, x: Floats, out: Floats, work: Floats) -> 
 def solve(
     links: Links,
     beams: Floats,
-    inverse_diagonal: Floats,
-    lone: Floats,
+    diagonals: Floats,
     coupled: bool,
     tolerance: float,
     solutions: Floats,
@@ -120,10 +132,19 @@ def solve(
 ) -> None:
     """Solve (Hᴴ·H + V⁻¹)·x = Hᴴ·y for each block, by conjugate gradients.
 
-    It stops when the preconditioned residual, in units of the noise, is below `tolerance` for
-    the mean lane. Users that are not `coupled` need only the first, diagonal step.
+    `diagonals` are from `carrier_errors`. It stops when the preconditioned residual, in units of the noise,
+    is below `tolerance` for the mean lane. Users that are not `coupled` need only the first,
+    diagonal step.
     """
-    users, size = lone.shape
+    users, size = diagonals.shape[1:]
+    inverse_diagonal, lone = (
+        np.empty((users, size), np.float32),
+        np.empty((users, size), np.float32),
+    )
+    for user in range(users):
+        for bin_ in range(size):
+            inverse_diagonal[user, bin_] = 1 / diagonals[0, user, _natural(links.order, bin_)]
+            lone[user, bin_] = diagonals[1, user, _natural(links.order, bin_)]
     residual, direction, image = vectors[0], vectors[1], vectors[2]
     for group in range(solutions.shape[0]):
         x = solutions[group]

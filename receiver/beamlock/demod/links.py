@@ -16,8 +16,9 @@ class LinkBuilder:
     def __init__(self, layout: Layout, basis: Samples) -> None:
         self._size = size = layout.waveform.fft_size
         self._blocks = 1 + layout.waveform.data_blocks
+        self._turns, self._order = twiddles(size), bit_reversed(size)
         self.bins = layout.bins
-        self.slots = bit_reversed(size)[layout.bins]
+        self.slots = self._order[layout.bins]
         """Where each active carrier lies in a bit-reversed spectrum."""
         self.basis = basis
         self._to_bins = np.zeros((basis.shape[1], size), np.complex64)
@@ -25,19 +26,12 @@ class LinkBuilder:
         self.work = complex_lanes(2, size)
 
     def links(
-        self, taps: Samples, gains: Floats, linked: np.ndarray, cfos: Doubles
-    ) -> tuple[Links, Samples]:
-        """The pairs marked in `linked[user, beam]`, and their responses in natural order."""
-        beams, users = np.nonzero(linked.T)
-        responses = (taps[users, :, beams] * gains[beams, None]) @ self._to_bins
-        links = Links(
-            firsts=np.searchsorted(beams, np.arange(linked.shape[1] + 1)),
-            users=np.ascontiguousarray(users),
-            responses=responses.take(bit_reversed(self._size), axis=1),
-            rotations=_rotations(cfos, self._size),
-            turns=twiddles(self._size),
-        )
-        return links, responses
+        self, taps: Samples, beams: Indices, gains: Floats, linked: np.ndarray, cfos: Doubles
+    ) -> Links:
+        """The pairs marked in `linked[user, beam]` among `beams`, each beam times its gain."""
+        firsts, users, pair_taps = _pairs(taps, beams, gains, linked)
+        rotations = _rotations(cfos, self._size)
+        return Links(firsts, users, pair_taps @ self._to_bins, rotations, self._turns, self._order)
 
     def spectra(self, symbols: Samples) -> Floats:
         """[user, block, active carrier] as lanes of blocks, [group, user, bin]."""
@@ -45,11 +39,31 @@ class LinkBuilder:
         _to_lanes(symbols, self.slots, lanes)
         return lanes
 
-    def data_symbols(self, lanes: Floats, gains: Floats) -> Samples:
-        """The reverse, without the training block, times `gains[user, active carrier]`."""
-        symbols = np.empty((len(gains), self._blocks - 1, self.slots.size), np.complex64)
-        _from_lanes(lanes, self.slots, gains, symbols)
-        return symbols
+    def unbiased(self, lanes: Floats, errors: Floats, priors: Floats) -> tuple[Samples, Floats]:
+        """The data blocks of LMMSE estimates, rid of their bias, and their noise variances.
+
+        Shapes are [user, data block, active carrier] and [user, active carrier].
+        """
+        return _unbias(lanes, self._blocks, self.bins, self.slots, errors, priors)
+
+
+@kernel
+def _pairs(
+    taps: Samples, beams: Indices, gains: Floats, linked: np.ndarray
+) -> tuple[Indices, Indices, Samples]:
+    count, dimensions = taps.shape[:2]
+    firsts, users = np.zeros(beams.size + 1, np.int64), np.empty(count * beams.size, np.int64)
+    pair_taps = np.empty((users.size, dimensions), np.complex64)
+    pair = 0
+    for b in range(beams.size):
+        for user in range(count):
+            if linked[user, beams[b]]:
+                users[pair] = user
+                for d in range(dimensions):
+                    pair_taps[pair, d] = taps[user, d, beams[b]] * gains[b]
+                pair += 1
+        firsts[b + 1] = pair
+    return firsts, users[:pair], pair_taps[:pair]
 
 
 @kernel
@@ -73,11 +87,23 @@ def _to_lanes(symbols: Samples, slots: Indices, lanes: Floats) -> None:
 
 
 @kernel
-def _from_lanes(lanes: Floats, slots: Indices, gains: Floats, symbols: Samples) -> None:
-    for user in range(symbols.shape[0]):
-        for row in range(symbols.shape[1]):
-            spectrum, lane = lanes[(row + 1) // LANES, user], np.uint64((row + 1) % LANES)
-            for carrier in range(slots.size):
-                slot, gain = np.uint64(slots[carrier]), gains[user, carrier]
-                value = complex(spectrum[slot, 0, lane] * gain, spectrum[slot, 1, lane] * gain)
-                symbols[user, row, carrier] = value
+def _unbias(
+    lanes: Floats, blocks: int, bins: Indices, slots: Indices, errors: Floats, priors: Floats
+) -> tuple[Samples, Floats]:
+    symbols = np.empty((priors.size, blocks - 1, bins.size), np.complex64)
+    variances = np.empty((priors.size, bins.size), np.float32)
+    gains = np.empty(bins.size, np.float32)
+    for user in range(priors.size):
+        for carrier in range(bins.size):
+            error = errors[user, bins[carrier]]
+            gains[carrier] = 1 / max(1 - error / priors[user], 0.02)
+            variances[user, carrier] = error * gains[carrier]
+        for block in range(1, blocks):
+            spectrum, lane = lanes[block // LANES, user], np.uint64(block % LANES)
+            row = symbols[user, block - 1]
+            for carrier in range(bins.size):
+                slot, gain = np.uint64(slots[carrier]), gains[carrier]
+                row[carrier] = complex(
+                    spectrum[slot, 0, lane] * gain, spectrum[slot, 1, lane] * gain
+                )
+    return symbols, variances

@@ -24,13 +24,13 @@ def refit(
     their variances, summed over the blocks.
     """
     users, _, beams = channels.taps.shape
-    ones = np.ones(beams, np.float32)
-    residual = frame_beams(view, np.arange(beams), ones)
+    every, ones = np.arange(beams), np.ones(beams, np.float32)
+    residual = frame_beams(view, every, ones)
     spectra = [builder.spectra(sent[user : user + 1]) for user in range(users)]
 
     def subtract(user: int, taps: Samples) -> tuple[Samples, Samples]:
         linked = np.any(taps != 0, axis=0)[None]
-        links, _ = builder.links(-taps[None], ones, linked, channels.cfos[user : user + 1])
+        links = builder.links(-taps[None], every, ones, linked, channels.cfos[user : user + 1])
         add_signals(links, spectra[user], residual, builder.work)
         return links.rotations[0], links.turns
 

@@ -1,11 +1,11 @@
-"""From equalized symbols to soft bits, in the order in which they left the encoder."""
+"""From equalized symbols to bits, soft or hard, in the order in which they left the encoder."""
 
 import numpy as np
 
-from beamlock.arrays import Bits, Floats, Samples
+from beamlock.arrays import Bits, Floats, Indices, Samples
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import LANES, imag, magnitude, real
-from beamlock.simd.memory import greater_bits, load, spread, store
+from beamlock.simd.lanes import LANES, Lanes, imag, larger, magnitude, nearest, real, smaller
+from beamlock.simd.memory import load, spread, store
 from beamlock.waveform.constellation import half_spacing
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat
@@ -22,7 +22,7 @@ class SoftBits:
         self._places = places[..., layout.data_positions].transpose(0, 2, 1).ravel()
         self._places = self._places[packet.positions]
         self._signs = 1 - 2 * packet.scrambler[packet.positions].astype(np.int8)
-        self._soft = np.zeros(self._places.size + LANES, np.float32)
+        self._soft = np.zeros(self._places.size, np.float32)
 
     def __call__(self, symbols: Samples, weights: Floats) -> Floats:
         """`symbols` is [block, padded carrier]; `weights` are the inverse noise variances."""
@@ -54,14 +54,34 @@ def _gather(values: Floats, places: np.ndarray, signs: np.ndarray, out: Floats) 
 
 
 @kernel
-def hard_bytes(soft_bits: Floats, count: int) -> Bits:
-    """The first `count` bytes of an uncoded packet. `soft_bits` has a vector to spare."""
-    packet = np.empty(count + 1, np.uint8)
-    for at in range(0, count, 2):
-        mask = np.int64(greater_bits(load(soft_bits, 8 * at), spread(0.0)))
-        # The mask has its first bit lowest, and a byte has it highest.
-        mask = (mask & 0x5555) << 1 | mask >> 1 & 0x5555
-        mask = (mask & 0x3333) << 2 | mask >> 2 & 0x3333
-        mask = (mask & 0x0F0F) << 4 | mask >> 4 & 0x0F0F
-        packet[at], packet[at + 1] = mask & 0xFF, mask >> 8
-    return packet[:count]
+def hard_bytes(
+    symbols: Samples, positions: Indices, bits: int, step: float, scrambler: Bits
+) -> Bits:
+    """An uncoded packet, from the symbols at `positions` in each block. `scrambler` is packed."""
+    packet = np.empty(scrambler.size, np.uint8)
+    codes = np.empty(symbols.shape[1], np.float32)
+    word = held = filled = np.uint64(0)
+    for block in range(symbols.shape[0]):
+        for at in range(0, codes.size, LANES):
+            y = load(symbols, block, at)
+            in_phase, quadrature, code = real(y), imag(y), spread(0.0)
+            for bit in range(bits // 2):
+                code = (
+                    2 * code + _is_positive(in_phase) * (1 << bits // 2) + _is_positive(quadrature)
+                )
+                fold = step * (1 << (bits // 2 - 1 - bit))
+                in_phase, quadrature = fold - magnitude(in_phase), fold - magnitude(quadrature)
+            store(code, codes, at)
+        for position in positions:
+            word = word << np.uint64(bits) | np.uint64(np.int32(codes[np.uint64(position)]))
+            held += np.uint64(bits)
+            if held >= 8 and filled < packet.size:
+                held -= np.uint64(8)
+                packet[filled] = np.uint8(word >> held) ^ scrambler[filled]
+                filled += np.uint64(1)
+    return packet
+
+
+@kernel
+def _is_positive(x: Lanes) -> Lanes:
+    return nearest(smaller(larger(x * 1e30, 0), 1))

@@ -34,6 +34,13 @@ _WANDER_RAD2 = math.radians(2.5) ** 2
 _WANDER_CHOICES = (0.0, 0.02, 0.15, 0.6, 2.5, 10.0)
 # Decisions at low SNR say less than their count suggests, but never nothing.
 _LEAST_INFORMATION = 0.2
+# Keep weights finite on a clean signal and on an empty carrier.
+_LEAST_VARIANCE, _MOST_VARIANCE = 1e-6, 1e3
+
+
+@kernel
+def _level(x: Lanes, step: float, top: float) -> Lanes:
+    return larger(smaller(nearest((x - step) * (0.5 / step)) * (2 * step) + step, top), -top)
 
 
 @kernel
@@ -151,7 +158,49 @@ def _smooth(
 
 
 @kernel
-def track(
+def follow(
+    equalized: Samples,
+    noise_variance: Floats,
+    pilots: Samples,
+    table: Floats,
+    step: float,
+    top: float,
+    turn_rad: float,
+    drift_rad: float,
+) -> tuple[Samples, Floats, Doubles, float, float, float]:
+    """Track a frame, [data block, active carrier], and measure its errors.
+
+    Returns the tracked symbols, `table` with weights, and the path; then θ's change per block,
+    the symbols' summed squared distance from their decisions, and their error power.
+    """
+    blocks, active = equalized.shape
+    symbols, carriers, path = np.zeros_like(pilots), table.copy(), np.empty((2, blocks + 1))
+    for block in range(blocks):
+        for at in range(active):
+            symbols[block, at] = equalized[block, at]
+    has_pilots = False
+    for at in range(active):
+        carriers[WEIGHT, at] = 1 / min(max(noise_variance[at], _LEAST_VARIANCE), _MOST_VARIANCE)
+        has_pilots |= carriers[IS_DATA, at] == 0
+    turn_rad = _track(symbols, pilots, has_pilots, carriers, step, top, turn_rad, drift_rad, path)
+    distance, gain = _derotate(symbols, pilots, carriers, step, top, path)
+    for block in range(blocks):
+        for at in range(0, active, LANES):
+            store(load(symbols, block, at) * (1 / min(max(gain, 0.8), 1.25)), symbols, block, at)
+
+    excess = error_power = 0.0
+    for at in range(active):
+        excess += carriers[ERROR, at] * carriers[WEIGHT, at] / active
+    for at in range(active):
+        # A tone or DC shows as error that the model did not foresee on that carrier.
+        variance = max(excess / carriers[WEIGHT, at], 0.5 * carriers[ERROR, at], _LEAST_VARIANCE)
+        carriers[WEIGHT, at] = 1 / variance
+        error_power += variance / active
+    return symbols, carriers, path, turn_rad, distance, error_power
+
+
+@kernel
+def _track(
     symbols: Samples,
     pilots: Samples,
     has_pilots: bool,
@@ -203,7 +252,7 @@ def track(
 
 
 @kernel
-def derotate(
+def _derotate(
     symbols: Samples, pilots: Samples, carriers: Floats, step: float, top: float, path: Doubles
 ) -> tuple[float, float]:
     """Undo `path` in place, and note each carrier's mean squared error in `carriers`.
@@ -220,7 +269,7 @@ def derotate(
             y = load(symbols, block, at) * phasor(-path[0, block + 1] - number * path[1, block + 1])
             store(y, symbols, block, at)
             mean, doubt = _decide(y, weight, is_data, load(pilots, block, at), step, top)
-            hard, _ = _decide(y, spread(1e12), is_data, spread(0j), step, top)
+            hard = join(_level(real(y), step, top), _level(imag(y), step, top))
             distance += power(y - hard) * is_data
             error += power(y - mean) + real(doubt) + imag(doubt)
             matched += dot(mean, y) * weight

@@ -19,8 +19,6 @@ from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat
 
 _CLOCK_ERROR = 40e-6
-# Keeps weights finite on a clean signal and on an empty carrier.
-_VARIANCE_RANGE = (1e-6, 1e3)
 
 
 @dataclass(slots=True)
@@ -59,43 +57,28 @@ class UserDecoder:
         self._pilots = np.zeros((waveform.data_blocks, padded), np.complex64)
         self._pilots[:, layout.pilot_positions] = layout.pilots(user.id)
         self._training = layout.training(user.id)
-        self._soft_bits = SoftBits(layout, self._format, padded)
+        if self._format.coded:
+            self._soft_bits = SoftBits(layout, self._format, padded)
+        else:
+            self._scrambler = np.packbits(self._format.scrambler)[: self._format.packet_bytes]
 
     def __call__(self, equalized: Equalized) -> Decoded:
-        symbols = np.zeros_like(self._pilots)
-        symbols[:, : self._active] = equalized.symbols
-        carriers = self._carriers.copy()
-        variance = np.minimum(
-            np.maximum(equalized.noise_variance, _VARIANCE_RANGE[0]), _VARIANCE_RANGE[1]
-        )
-        weights = carriers[tracking.WEIGHT, : self._active]
-        weights[:] = 1 / variance
-
-        path = np.empty((2, len(symbols) + 1))
-        turn_rad = tracking.track(
-            symbols,
+        symbols, carriers, path, turn_rad, distance, error_power = tracking.follow(
+            np.ascontiguousarray(equalized.symbols, np.complex64),
+            np.ascontiguousarray(equalized.noise_variance, np.float32),
             self._pilots,
-            self._layout.pilot_positions.size > 0,
-            carriers,
+            self._carriers,
             self._step,
             self._top,
             equalized.cfo * self._turn_per_cfo,
             _CLOCK_ERROR * self._turn_per_cfo,
-            path,
         )
-        distance, gain = tracking.derotate(
-            symbols, self._pilots, carriers, self._step, self._top, path
-        )
-        symbols *= np.float32(1 / min(max(gain, 0.8), 1.25))
-
-        # A tone or DC shows as error that the model did not foresee on that carrier.
-        errors = carriers[tracking.ERROR, : self._active]
-        foreseen = variance * np.float32(np.dot(errors, weights) / self._active)
-        weights[:] = 1 / np.maximum(np.maximum(foreseen, 0.5 * errors), _VARIANCE_RANGE[0])
-
-        soft_bits = self._soft_bits(symbols, carriers[tracking.WEIGHT])
-        decode = viterbi if self._format.coded else hard_bytes
-        packet = decode(soft_bits, self._format.packet_bytes).tobytes()
+        if self._format.coded:
+            soft_bits = self._soft_bits(symbols, carriers[tracking.WEIGHT])
+            packet = viterbi(soft_bits, self._format.packet_bytes).tobytes()
+        else:
+            positions, bits = self._layout.data_positions, self._format.bits_per_symbol
+            packet = hard_bytes(symbols, positions, bits, self._step, self._scrambler).tobytes()
         return Decoded(
             symbols=symbols,
             carriers=carriers,
@@ -104,7 +87,7 @@ class UserDecoder:
             contents=self._format.unpack(packet),
             cfo=turn_rad / self._turn_per_cfo,
             evm=math.sqrt(distance / (len(symbols) * self._layout.data_positions.size)),
-            error_power=float(np.sum(1 / weights)) / self._active,
+            error_power=error_power,
         )
 
     def sent(self, decoded: Decoded) -> tuple[Samples, Floats]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from beamlock.arrays import Floats, Samples
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import LANES
+from beamlock.simd.lanes import LANES, power
 from beamlock.simd.memory import load, spread, store
 
 
@@ -38,16 +38,26 @@ def join_columns(lanes: Floats, matrix: Samples) -> None:
 
 
 @kernel
-def column_means(matrix: Samples) -> tuple[Samples, Floats]:
-    """Each column's mean, and its power over what chance would give: 1 on average, without DC."""
+def column_means(matrix: Samples) -> tuple[Samples, Floats, float, float]:
+    """Each column's mean, its power over what chance gives, and those ratios' mean and maximum."""
     rows, columns = matrix.shape
-    means, energies = np.zeros(columns, np.complex64), np.zeros(columns, np.float32)
-    for row in range(rows):
-        for column in range(columns):
-            value = matrix[row, column]
-            means[column] += value
-            energies[column] += value.real * value.real + value.imag * value.imag
+    means, ratios = np.zeros(columns, np.complex64), np.zeros(columns, np.float32)
+    in_vectors = columns - columns % LANES
+    for at in range(0, in_vectors, LANES):
+        sums, energies = spread(0j), spread(0.0)
+        for row in range(rows):
+            sums += load(matrix, row, at)
+            energies += power(load(matrix, row, at))
+        store(sums, means, at)
+        store(energies, ratios, at)
+    ratio_sum = largest = 0.0
     for column in range(columns):
-        energies[column] = abs(means[column]) ** 2 / (energies[column] + 1e-30)
+        for row in range(rows if column >= in_vectors else 0):
+            means[column] += matrix[row, column]
+            ratios[column] += matrix[row, column].real ** 2 + matrix[row, column].imag ** 2
+        ratios[column] = (means[column].real ** 2 + means[column].imag ** 2) / (
+            ratios[column] + 1e-30
+        )
         means[column] *= 1 / rows
-    return means, energies
+        ratio_sum, largest = ratio_sum + ratios[column], max(largest, ratios[column])
+    return means, ratios, ratio_sum / columns, largest

@@ -6,8 +6,8 @@ import numpy as np
 
 from beamlock.arrays import Floats, Samples
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import LANES, Lanes, join, nearest
-from beamlock.simd.memory import transpose
+from beamlock.simd.lanes import LANES, Lanes, join, larger, nearest, weave_high, weave_low
+from beamlock.simd.memory import total, transpose
 
 
 @kernel
@@ -54,3 +54,11 @@ def gather_rows(matrix: Samples, first: int, step: int, count: int, out: Floats)
         column = min(tile, columns - LANES // 2)
         start = 2 * (first * columns + column)
         transpose(matrix, start, 2 * step * columns, count, out, 2 * LANES * column, LANES)
+
+
+@kernel
+def largest(value: Lanes) -> float:
+    """The largest of real lanes."""
+    for _ in range(4):
+        value = larger(weave_low(value, value), weave_high(value, value))
+    return float(total(value) / LANES)

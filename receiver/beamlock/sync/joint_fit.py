@@ -5,13 +5,14 @@ hₖ[d] ~ CN(0, p[k, beam]·q[k, d]). docs/algorithms.md derives the updates.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from beamlock.arrays import Doubles, Floats, Indices, Samples
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import LANES, Lanes, conj, dot, larger, power, root, smaller, times_j
-from beamlock.simd.maths import fill_rotation
+from beamlock.simd.lanes import LANES, Lanes, conj, dot, larger, power, real, root, smaller, times_j
+from beamlock.simd.maths import fill_rotation, largest
 from beamlock.simd.memory import load, spread, store, total
 
 # The block has mean power 1, and single precision resolves about this much of it.
@@ -23,15 +24,45 @@ _MOST_LOAD = 0.85
 _CROWDED_NOISE = 0.05
 _MOST_RELAXATION = 1.6
 _MOST_CFO_STEP = 0.25
+_MOST_SWEEPS = 40
+# A sweep that moves the fit by less than this share of its own error is the last.
+_SETTLED = 0.05
+# Sweeps up to this one pass over beams where a user is faint. Later ones mean a hard case.
+_LAST_SPARSE_SWEEP = 5
+# A user this many deviations above chance leaks into every beam above the noise.
+_LEAKS_EVERYWHERE = 300.0
+
+
+class Fit(NamedTuple):
+    """The state that the kernels change in place. `vector` counts vectors of beams."""
+
+    trainings: Samples
+    """T, [user, instant, dimension], with an even number of dimensions."""
+    expected_profile: Doubles
+    carriers: int
+    beams: int
+    residual: Floats
+    """[vector, instant]"""
+    fitted: Floats
+    """T·h, [user, vector, instant]"""
+    taps: Floats
+    """h, [user, vector, dimension]"""
+    profiles: Doubles
+    """q, [user, dimension]"""
+    unknowns: Floats
+    """[user, vector]: how many dimensions the prior leaves free."""
+    deviations: Floats
+    """[user, vector]: how far above chance the user stands."""
+    noise: Floats
+    """[as measured | as assumed, vector]"""
+    cfos: Doubles
+    work: Floats
 
 
 @kernel
-def _project(block: Floats, training: Samples, out: Floats) -> Lanes:
-    """out = Tᴴ·block, and the energy of `block` outside T's span.
-
-    `training` is [instant, dimension], with an even number of dimensions.
-    """
-    size, dimensions = training.shape
+def _project(block: Floats, training: Samples, dimensions: int, out: Floats) -> Lanes:
+    """out = Tᴴ·block on the first `dimensions`, and the energy of `block` outside them."""
+    size = training.shape[0]
     outside = spread(0.0)
     for instant in range(size):
         outside += power(load(block, instant))
@@ -55,140 +86,185 @@ def _deviations(ratio: Lanes, dimensions: float, size: int) -> Lanes:
 
 
 @kernel
-def search_cfos(
-    residual: Floats, training: Samples, profile: Doubles, cfos: Doubles, work: Floats
-) -> tuple[float, Floats]:
-    """The trial CFO at which one user stands out most, and its deviations above chance per beam."""
-    vectors, size = residual.shape[:2]
-    block, taps = work[0], work[1]
+def search(fit: Fit, k: int, trial_cfos: Doubles) -> None:
+    """Start user k afresh, at the trial CFO where it stands out most in the residual."""
+    vectors, size = fit.residual.shape[:2]
+    profile, block, taps = fit.expected_profile, fit.work[0], fit.work[1]
+    # The faint dimensions come last, and add nothing to a search.
+    dimensions, weights = 0, 0.0
+    while dimensions < profile.size and (not dimensions or profile[dimensions] > 0.25):
+        weights += min(profile[dimensions], 1.0) + min(profile[dimensions + 1], 1.0)
+        dimensions += 2
     rotation = np.empty(size, np.complex64)
-    deviations = np.zeros((cfos.size, vectors * LANES), np.float32)
-    best, best_score = 0, -1.0
-    for trial in range(cfos.size):
-        fill_rotation(rotation, -cfos[trial])
+    best_score = -1.0
+    for cfo in trial_cfos:
+        fill_rotation(rotation, -cfo)
         score = 0.0
         for v in range(vectors):
             for instant in range(size):
-                store(load(residual, v, instant) * rotation[instant], block, instant)
-            noise = _project(block, training, taps) / (size - profile.size)
-            inside, weights = spread(0.0), 0.0
-            for d in range(profile.size):
+                store(load(fit.residual, v, instant) * rotation[instant], block, instant)
+            noise = _project(block, fit.trainings[k], dimensions, taps) / (size - dimensions)
+            inside = spread(0.0)
+            for d in range(dimensions):
                 inside += power(load(taps, d)) * min(profile[d], 1.0)
-                weights += min(profile[d], 1.0)
             above = _deviations(inside / (noise * weights), weights, size)
-            store(above, deviations, trial, v * LANES)
+            store(above, fit.unknowns, k, v)
             score += total(above * above)
         if score > best_score:
-            best, best_score = trial, score
-    return cfos[best], deviations[best]
+            fit.cfos[k], best_score = cfo, score
+            for v in range(vectors):
+                store(load(fit.unknowns, k, v), fit.deviations, k, v)
+    for v in range(vectors):
+        _clear(fit.fitted[k, v], fit.taps[k, v], fit.unknowns[k, v])
+    for d in range(profile.size):
+        fit.profiles[k, d] = profile[d]
 
 
 @kernel
-def sweep(
-    users: Indices,
-    trainings: Samples,
-    expected_profile: Doubles,
-    carriers: int,
-    noise_floor: float,
-    residual: Floats,
-    fitted: Floats,
-    taps: Floats,
-    profiles: Doubles,
-    unknowns: Floats,
-    deviations: Floats,
-    noise: Floats,
-    cfos: Doubles,
-    work: Floats,
-) -> float:
-    """Refit each user in turn to what the others leave, in place.
+def _clear(fitted: Floats, taps: Floats, unknowns: Floats) -> None:
+    for instant in range(fitted.shape[0]):
+        store(spread(0j), fitted, instant)
+    for d in range(taps.shape[0]):
+        store(spread(0j), taps, d)
+    store(spread(0.0), unknowns, 0)
 
-    `noise` is [as measured | as assumed, vector]. Returns the largest of the users' changes,
-    as energy over noise per fitted unknown.
+
+@kernel
+def standing(deviations: Floats, beams: int) -> tuple[float, float]:
+    """A user's deviations above chance in its best beam, and that or all beams' pooled."""
+    best, squares = spread(0.0), spread(0.0)
+    for v in range(deviations.shape[0]):
+        best = larger(best, load(deviations, v))
+        squares += load(deviations, v) * load(deviations, v)
+    pooled = (total(squares) - beams / 2) / math.sqrt(1.25 * beams) if beams >= LANES // 2 else 0.0
+    return largest(best), max(largest(best), pooled)
+
+
+@kernel
+def settle(fit: Fit, users: Indices) -> float:
+    """Refit each of `users` to what the others leave, until nothing moves. Returns the noise."""
+    vectors, size = fit.residual.shape[:2]
+    noise_floor = 0.0
+    for sweep in range(_MOST_SWEEPS):
+        for v in range(vectors):
+            energy = rough = spread(0.0)
+            for instant in range(size):
+                value = load(fit.residual, v, instant)
+                energy += power(value)
+                # Far users leak alike into neighbouring beams, so a difference leaves the noise.
+                rough += power(real(value) - load(fit.residual, v, instant, 0, 1))
+            store((rough if vectors > 1 else energy) / size, fit.noise, 0, v)
+            store(_assumed(energy / size, noise_floor), fit.noise, 1, v)
+        change = 0.0
+        for k in users:
+            best = standing(fit.deviations[k], fit.beams)[0]
+            sparse = sweep <= _LAST_SPARSE_SWEEP and 12 < best < _LEAKS_EVERYWHERE
+            faint = min(2 + 0.05 * best, 7.0) if sparse else -1.0
+            change = max(change, _refit(fit, k, users, noise_floor, faint))
+        noise_floor = _median(fit.noise[0].ravel(), fit.beams)
+        if change < _SETTLED:
+            break
+    return noise_floor
+
+
+@kernel
+def _assumed(measured: Lanes, noise_floor: float) -> Lanes:
+    """The common floor, except in beams whose own measurement clearly differs from it."""
+    return larger(measured * 0.8, smaller(measured * 1.5, noise_floor)) + LEAST_NOISE
+
+
+@kernel
+def _refit(fit: Fit, k: int, users: Indices, noise_floor: float, faint: float) -> float:
+    """Update user k's prior, channel and CFO, except in vectors where it is below `faint`.
+
+    Returns the change, as energy over noise for each unknown.
     """
+    residual, fitted, taps, carriers = fit.residual, fit.fitted[k], fit.taps[k], fit.carriers
+    profile, training = fit.profiles[k], fit.trainings[k]
     vectors, size = residual.shape[:2]
-    dimensions = expected_profile.size
-    block, projected = work[0], work[1]
+    block, projected = fit.work[0], fit.work[1]
     rotation, moved = np.empty(size, np.complex64), np.empty(size, np.complex64)
-    seen = np.empty(dimensions)
-    largest_change = 0.0
-    for k in users:
-        fill_rotation(rotation, cfos[k])
-        profile, training = profiles[k], trainings[k]
-        weights = weighted_profile = 0.0
-        for d in range(dimensions):
-            seen[d] = 0.0
-            weights += min(profile[d], 1.0)
-            weighted_profile += min(profile[d], 1.0) * profile[d]
-        slope = curvature = change = count = seen_weight = 1e-20
-        for v in range(vectors):
-            for instant in range(size):
-                own = conj(conj(load(residual, v, instant)) * rotation[instant])
-                store(own + load(fitted, k, v, instant), block, instant)
-            outside = _project(block, training, projected)
+    fill_rotation(rotation, fit.cfos[k])
+    seen, in_use = np.zeros(profile.size), np.zeros(vectors, np.bool_)
+    weights = weighted_profile = 0.0
+    for q in profile:
+        weights += min(q, 1.0)
+        weighted_profile += min(q, 1.0) * q
+    slope = curvature = change = count = seen_weight = 1e-20
 
-            # The others' fits have absorbed part of the noise, and of this user.
-            others = -load(unknowns, k, v)
-            for other in users:
-                others += load(unknowns, other, v)
-            others = smaller(others, _MOST_LOAD * carriers)
-            boost = carriers / (carriers - others)
-            measured = outside * (size / (size - dimensions)) / (size - others)
-            store(measured, noise, 0, v)
-            variance = larger(measured * 0.8, smaller(measured * 1.5, noise_floor))
-            crowding = larger(others * (1 / carriers) - 0.5, 0)
-            variance = larger(variance, _CROWDED_NOISE * crowding * crowding)
-            store(variance, noise, 1, v)
-            error = boost * variance
+    for v in range(vectors):
+        if largest(load(fit.deviations, k, v)) < faint:
+            if total(load(fit.unknowns, k, v)) > 0:
+                _give_back(residual[v], fitted[v], rotation)
+                _clear(fitted[v], taps[v], fit.unknowns[k, v])
+            continue
+        in_use[v] = True
+        for instant in range(size):
+            own = conj(conj(load(residual, v, instant)) * rotation[instant])
+            store(own + load(fitted, v, instant), block, instant)
+        outside = _project(block, training, profile.size, projected)
 
-            inside = spread(0.0)
-            for d in range(dimensions):
-                old = load(taps, k, v, d)
-                alone = power(old + (load(projected, d) - old) * boost)
-                store(alone, block, size + d, 0)
-                inside += alone * min(profile[d], 1.0)
-            store(_deviations(inside / (error * weights), weights, size), deviations, k, v)
-            # One deviation is withheld, which empties most beams that hold only noise.
-            strength = larger(inside - error * (weights + math.sqrt(weights)), 0) / weighted_profile
+        # The others' fits have absorbed part of the noise, and of this user.
+        others = -load(fit.unknowns, k, v)
+        for other in users:
+            others += load(fit.unknowns, other, v)
+        others = smaller(others, _MOST_LOAD * carriers)
+        boost = carriers / (carriers - others)
+        measured = outside * (size / (size - profile.size)) / (size - others)
+        crowding = larger(others * (1 / carriers) - 0.5, 0)
+        variance = larger(_assumed(measured, noise_floor), _CROWDED_NOISE * crowding * crowding)
+        store(measured, fit.noise, 0, v)
+        store(variance, fit.noise, 1, v)
+        error, precision = boost * variance, 1 / variance
 
-            fitted_count = spread(0.0)
-            trust = strength / ((strength + error) * (strength + error))
-            seen_weight += total(trust * strength)
-            for d in range(dimensions):
-                seen[d] += total(trust * (load(block, size + d, 0) - error))
-                prior = strength * profile[d]
-                new = load(projected, d) * (prior / (prior + variance))
-                change += total(power(new - load(taps, k, v, d)) / variance)
-                store(new, taps, k, v, d)
-                fitted_count += prior / (prior + error)
-            store(fitted_count, unknowns, k, v)
-            count += total(fitted_count)
+        inside = spread(0.0)
+        for d in range(profile.size):
+            old = load(taps, v, d)
+            alone = power(old + (load(projected, d) - old) * boost)
+            store(alone, block, size + d, 0)
+            inside += alone * min(profile[d], 1.0)
+        store(_deviations(inside / (error * weights), weights, size), fit.deviations, k, v)
+        # One deviation is withheld, which empties most beams that hold only noise.
+        strength = larger(inside - error * (weights + math.sqrt(weights)), 0) / weighted_profile
 
-            pull, stiffness = spread(0.0), spread(0.0)
-            for instant in range(size):
-                signal = spread(0j)
-                for d in range(dimensions):
-                    signal += load(taps, k, v, d) * training[instant, d]
-                store(signal, fitted, k, v, instant)
-                store(load(block, instant), residual, v, instant)
-                time = np.float32(instant - (size - 1) / 2)
-                pull += dot(times_j(signal), load(block, instant)) * time
-                stiffness += power(signal) * (time * time)
-            slope += total(pull / variance)
-            curvature += total(stiffness / (variance * smaller(boost, _MOST_RELAXATION)))
+        free, moves = spread(0.0), spread(0.0)
+        trust = strength / ((strength + error) * (strength + error))
+        for d in range(profile.size):
+            seen[d] += total(trust * (load(block, size + d, 0) - error))
+            prior = strength * profile[d]
+            new = load(projected, d) * (prior / (prior + variance))
+            moves += power(new - load(taps, v, d))
+            free += prior / (prior + error)
+            store(new, taps, v, d)
+        store(free, fit.unknowns, k, v)
+        seen_weight += total(trust * strength)
+        change += total(moves * precision)
+        count += total(free)
 
-        step = slope / (curvature * (1 - weights / carriers)) * size / (2 * math.pi)
-        step = max(-_MOST_CFO_STEP, min(step, _MOST_CFO_STEP)) if count > 1 else 0.0
-        cfos[k] += step
-        fill_rotation(moved, cfos[k])
-        for v in range(vectors):
-            for instant in range(size):
-                whole = load(residual, v, instant) * rotation[instant]
-                store(whole - load(fitted, k, v, instant) * moved[instant], residual, v, instant)
-        if seen_weight > 0.1:
-            _learn_profile(profile, seen, expected_profile)
-        cfo_change = curvature * (step * 2 * math.pi / size) ** 2
-        largest_change = max(largest_change, change / max(count, 1.0), cfo_change / 4)
-    return largest_change
+        pull, stiffness = spread(0.0), spread(0.0)
+        for instant in range(size):
+            signal = spread(0j)
+            for d in range(profile.size):
+                signal += load(taps, v, d) * training[instant, d]
+            store(signal, fitted, v, instant)
+            store(load(block, instant), residual, v, instant)
+            time = np.float32(instant - (size - 1) / 2)
+            pull += dot(times_j(signal), load(block, instant)) * time
+            stiffness += power(signal) * (time * time)
+        slope += total(pull * precision)
+        curvature += total(stiffness * precision / smaller(boost, _MOST_RELAXATION))
+
+    step = slope / (curvature * (1 - weights / carriers)) * size / (2 * math.pi)
+    step = max(-_MOST_CFO_STEP, min(step, _MOST_CFO_STEP)) if count > 1 else 0.0
+    fit.cfos[k] += step
+    fill_rotation(moved, fit.cfos[k])
+    for v in range(vectors):
+        for instant in range(size if in_use[v] else 0):
+            whole = load(residual, v, instant) * rotation[instant]
+            store(whole - load(fitted, v, instant) * moved[instant], residual, v, instant)
+    if seen_weight > 0.1:
+        _learn_profile(profile, seen, fit.expected_profile)
+    return float(max(change / max(count, 1.0), curvature * (step * math.pi / size) ** 2))
 
 
 @kernel
@@ -203,24 +279,28 @@ def _learn_profile(profile: Doubles, seen: Doubles, expected: Doubles) -> None:
 
 
 @kernel
-def add_fitted(block: Floats, fitted: Floats, cfo: float) -> None:
-    """Give one user's fitted signal back to `block`."""
-    rotation = np.empty(block.shape[1], np.complex64)
-    fill_rotation(rotation, cfo)
-    for v in range(block.shape[0]):
-        for instant in range(rotation.size):
-            signal = load(fitted, v, instant) * rotation[instant]
-            store(load(block, v, instant) + signal, block, v, instant)
+def _give_back(block: Floats, fitted: Floats, rotation: Samples) -> None:
+    for instant in range(rotation.size):
+        store(load(block, instant) + load(fitted, instant) * rotation[instant], block, instant)
 
 
 @kernel
-def median(values: Floats, count: int) -> float:
+def release(fit: Fit, k: int) -> None:
+    """Return user k's fit to the residual."""
+    rotation = np.empty(fit.residual.shape[1], np.complex64)
+    fill_rotation(rotation, fit.cfos[k])
+    for v in range(fit.residual.shape[0]):
+        _give_back(fit.residual[v], fit.fitted[k, v], rotation)
+
+
+@kernel
+def _median(values: Floats, count: int) -> float:
     """The lower median of the first `count` values, by counting: quick for a few hundred."""
     best = math.inf
     for i in range(count):
-        below = 0
+        below = np.int32(0)
         for j in range(count):
-            below += values[j] <= values[i]
+            below += np.int32(values[j] <= values[i])
         if 2 * below >= count:
             best = min(best, values[i])
     return best

@@ -6,7 +6,7 @@ from beamlock.demod.equalized import Equalized
 from beamlock.demod.soft_bits import SoftBits, hard_bytes
 from beamlock.demod.user import UserDecoder
 from beamlock.demod.viterbi import viterbi
-from beamlock.waveform.constellation import modulate, nearest_points
+from beamlock.waveform.constellation import half_spacing, modulate, nearest_points
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat, convolve
 from beamlock.waveform.transmitter import Transmitter
@@ -32,10 +32,16 @@ def test_viterbi_mends_a_long_noisy_packet():
     np.testing.assert_array_equal(viterbi(soft, packet.size), packet)
 
 
-@pytest.mark.parametrize("count", [1, 2, 33])
-def test_hard_bytes_match_packbits(count):
-    soft = noise(2, 8 * count + 16).real.copy()
-    np.testing.assert_array_equal(hard_bytes(soft, count), np.packbits(soft[: 8 * count] > 0))
+@pytest.mark.parametrize("bits", [2, 4, 6, 8])
+def test_hard_bytes_undo_the_mapping_and_the_scrambler(bits):
+    generator = np.random.default_rng(2)
+    positions = np.array([0, 1, 3, 17, 30])
+    sent = generator.integers(2, size=7 * positions.size * bits, dtype=np.uint8)
+    symbols = noise(2, 7, 32) * np.float32(0.01)
+    symbols[:, positions] += modulate(sent, bits).reshape(7, -1)
+    scrambler = generator.integers(256, size=sent.size // 8, dtype=np.uint8)
+    packet = hard_bytes(symbols, positions, bits, half_spacing(bits), scrambler)
+    np.testing.assert_array_equal(packet, np.packbits(sent)[: scrambler.size] ^ scrambler)
 
 
 @pytest.mark.parametrize("modulation", ["qpsk", "16qam", "64qam", "256qam"])

@@ -44,10 +44,11 @@ def test_columns_go_into_lanes_and_back(columns):
 
 def test_column_means_match_the_formula():
     matrix = noise(3, 64, 21) + np.complex64(0.3)
-    means, ratios = column_means(matrix)
+    means, ratios, typical, largest = column_means(matrix)
     np.testing.assert_allclose(means, matrix.mean(axis=0), atol=1e-6)
     expected = np.abs(matrix.sum(axis=0)) ** 2 / np.sum(np.abs(matrix) ** 2, axis=0)
     np.testing.assert_allclose(ratios, expected, rtol=1e-4)
+    assert (typical, largest) == pytest.approx((expected.mean(), expected.max()), rel=1e-4)
 
 
 def test_a_rotation_has_zero_phase_at_the_centre():

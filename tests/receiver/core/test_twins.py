@@ -38,7 +38,7 @@ def link():
     builder = LinkBuilder(LAYOUT, delay_model(LAYOUT, 10)[0])
     taps = noise(0, 3, builder.basis.shape[1], 5) * np.float32(6)
     linked = np.array([[1, 1, 1, 0, 0], [0, 1, 1, 1, 0], [0, 0, 1, 1, 1]], bool)
-    links, natural = builder.links(taps, np.ones(5, np.float32), linked, CFOS)
+    links = builder.links(taps, np.arange(5), np.ones(5, np.float32), linked, CFOS)
     responses = np.zeros((3, 64, 5), complex)
     responses[:, LAYOUT.bins] = builder.basis @ taps * linked[:, None]
     synthesis = np.fft.ifft(np.eye(64), norm="ortho")
@@ -48,11 +48,11 @@ def link():
             for b in range(5)
         ]
     )
-    return builder, links, natural, responses, matrix
+    return builder, links, responses, matrix
 
 
 def test_synthesis_and_correlation_match_the_dense_operator(link):
-    builder, links, _, _, matrix = link
+    builder, links, _, matrix = link
     symbols = noise(1, 3, 64, 16)
     beams = complex_lanes(1, 5, 64)
     add_signals(links, to_lanes(symbols[None, :, ORDER]), beams, builder.work)
@@ -67,14 +67,13 @@ def test_synthesis_and_correlation_match_the_dense_operator(link):
 
 
 def test_conjugate_gradients_reach_the_dense_lmmse_solution(link):
-    builder, links, natural, _, matrix = link
+    builder, links, _, matrix = link
     received = noise(2, 5, 64, 16)
     priors = np.ones(3, np.float32)
-    gains, lone, _, _ = carrier_errors(links.firsts, links.users, natural, CFOS, priors)
+    diagonals = carrier_errors(*links[:3], CFOS, priors)[0]
     solution = complex_lanes(1, 3, 64)
-    diagonals = (1 / (gains + 1)).take(ORDER, axis=1), (lone + 1).take(ORDER, axis=1)
     scratch = complex_lanes(3, 3, 64), builder.work
-    solve(links, to_lanes(received[None]), *diagonals, True, 1e-6, solution, *scratch)
+    solve(links, to_lanes(received[None]), diagonals, True, 1e-6, solution, *scratch)
     gram = matrix.conj().T @ matrix + np.eye(192)
     expected = np.linalg.solve(gram, matrix.conj().T @ received.reshape(-1, 16))
     got = from_lanes(solution[0])[:, ORDER].reshape(-1, 16)
@@ -82,13 +81,13 @@ def test_conjugate_gradients_reach_the_dense_lmmse_solution(link):
 
 
 def test_carrier_errors_are_exact_for_equal_cfos_and_close_otherwise(link):
-    _, links, natural, responses, matrix = link
+    _, links, responses, matrix = link
     priors = np.array([1, 0.5, 0.1], np.float32)
-    errors = carrier_errors(links.firsts, links.users, natural, np.zeros(3), priors)[2]
+    errors = carrier_errors(*links[:3], np.zeros(3), priors)[1]
     grams = np.einsum("jsb,ksb->sjk", responses.conj(), responses) + np.diag(1 / priors)
     np.testing.assert_allclose(errors, np.einsum("skk->ks", np.linalg.inv(grams)).real, rtol=1e-3)
 
-    errors = carrier_errors(links.firsts, links.users, natural, CFOS, priors)[2]
+    errors = carrier_errors(*links[:3], CFOS, priors)[1]
     exact = np.linalg.inv(matrix.conj().T @ matrix + np.diag(np.repeat(1 / priors, 64)))
     assert np.median(np.abs(np.log(errors.ravel() / exact.diagonal().real))) < 0.1
 
