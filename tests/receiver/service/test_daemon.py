@@ -4,6 +4,7 @@ import base64
 import json
 import os
 import signal
+import socket
 import time
 import urllib.error
 import urllib.request
@@ -18,7 +19,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from beamlock import Packet, Status, Subscriber
 from beamlock.demod.frame import FrameDecoder
 from beamlock.service.engine import Engine
-from beamlock.service.metrics import COUNTERS
+from beamlock.service.metrics import COUNTERS, MetricsServer
 from support.service import (
     ANY_PORT,
     FRAME,
@@ -216,6 +217,24 @@ def test_overload_skips_retries_then_drops_whole_frames_then_recovers(start, mon
     assert after.samples_skipped or after.frames == 20 * after.samples // len(samples)
 
 
+def test_a_live_daemon_replaces_a_hung_worker_before_its_ring_fills(start):
+    samples, truths = small_capture()
+    workers = {"count": 2, "timeout_s": 600, "buffer_mb": 12}
+    sender, daemon, subscriber = start({"socket": "sub"}, workers=workers)
+    sender.socket.recv()
+    sender.send(samples, 0)
+    messages = take_until(subscriber, lambda got: delivered(got) == sent(truths))
+    workers_of(daemon)[0].suspend()
+    for count in range(1, 11):  # half of the ring
+        sender.send(samples, count * len(samples))
+    messages += take_until(subscriber, lambda got: len(delivered(got)) == 10 * 40)
+    sender.end()
+    status = take_all(subscriber)[-1]
+    assert delivered(messages) == 11 * sent(truths)
+    assert (status.frames_dropped, status.samples_skipped) == (0, 0)
+    assert status.workers_replaced >= 1
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_lets_it_finish_the_frames_that_it_holds(start, number):
     samples, truths = small_capture()
@@ -286,6 +305,11 @@ def test_metrics_and_health(start):
     sender.close()
     wait_until(lambda: fetch(port, "/health") == (503, "disconnected\n"))
     assert fetch(port, "/other")[0] == 404
+
+
+def test_a_metrics_port_in_use_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as holder, pytest.raises(OSError, match="in use"):
+        MetricsServer(*holder.getsockname())
 
 
 def test_every_counter_is_exported_and_explained():
