@@ -71,6 +71,11 @@ class FrameFinder:
             return self._pending - self._margin
         return self._cursor - self._behind
 
+    @property
+    def has_unfinished_frame(self) -> bool:
+        """Whether a frame has begun whose end has not come."""
+        return self._pending is not None
+
     def warm_up(self) -> None:
         """Compile or load the kernels."""
         silence = np.zeros((self._search.instants, self._antennas), np.complex64)

@@ -152,7 +152,8 @@ def settle(fit: Fit, users: Indices) -> float:
                 value = load(fit.residual, v, instant)
                 energy += power(value)
                 # Far users leak alike into neighbouring beams, so a difference leaves the noise.
-                rough += power(real(value) - load(fit.residual, v, instant, 0, 1))
+                difference = real(value) - load(fit.residual, v, instant, 0, 1)
+                rough += difference * difference
             store((rough if vectors > 1 else energy) / size, fit.noise, 0, v)
             store(_assumed(energy / size, noise_floor), fit.noise, 1, v)
         change = 0.0
