@@ -1,0 +1,76 @@
+"""Some simulated frames, repeated for as long as a measurement needs."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from beamlock import Config, Packet
+from beamlock.array.calibration import load_calibration
+from beamlock.arrays import Samples
+from beamlock_drivers.sigmf.writer import SigmfWriter
+from beamlock_tools.simulator import Scene, Simulation
+
+_MOST_FRAMES = 64
+
+
+class Loop:
+    """The simulator is slower than the receiver, which keeps nothing from frame to frame."""
+
+    def __init__(self, scene: Scene, most_bytes: int) -> None:
+        self.config = config = scene.config
+        self.frame_samples = config.waveform.frame_samples
+        self.frame_bytes = 8 * self.frame_samples * config.array.antennas
+        self.frames = max(2, min(most_bytes // self.frame_bytes, _MOST_FRAMES))
+        self.senders = len(scene.senders)
+        samples, truths = Simulation(replace(scene, frames=self.frames)).capture()
+        self.samples = _uncalibrated(samples, config) if config.array.calibration else samples
+        self._payloads = [{user.user: user.payload for user in truth.users} for truth in truths]
+
+    def frame_of(self, sample: int) -> int:
+        return round(sample / self.frame_samples)
+
+    def was_sent(self, sample: int, user: int, payload: bytes | None) -> bool:
+        sent = self._payloads[self.frame_of(sample) % self.frames]
+        return user in sent and sent[user] == payload
+
+    def delivered(self, packets: Iterable[Packet]) -> int:
+        """How many are the very bytes sent in their frame. A repeat counts once."""
+        right = (p for p in packets if self.was_sent(p.sample, p.user, p.payload))
+        return len({(self.frame_of(packet.sample), packet.user) for packet in right})
+
+    @contextmanager
+    def recorded(self, frames: int) -> Iterator[Path]:
+        """A cf32 SigMF recording of so many frames, alone in a folder that goes afterwards."""
+        with tempfile.TemporaryDirectory(prefix="beamlock-bench-") as folder:
+            if shutil.disk_usage(folder).free < 1.1 * frames * self.frame_bytes:
+                raise RuntimeError(
+                    f"{Path(folder).parent} has no room for a capture of "
+                    f"{frames * self.frame_bytes / 1e6:.0f} MB: set TMPDIR to another folder"
+                )
+            with SigmfWriter(
+                Path(folder, "capture"),
+                channels=self.config.array.antennas,
+                sample_rate_hz=self.config.waveform.sample_rate_hz,
+            ) as writer:
+                for first in range(0, frames, self.frames):
+                    writer.write(self.samples[: (frames - first) * self.frame_samples])
+            # Otherwise the kernel would write it back in the middle of a measurement.
+            with writer.data_path.open("rb") as data:
+                os.fsync(data.fileno())
+            yield writer.meta_path
+
+
+def _uncalibrated(samples: Samples, config: Config) -> Samples:
+    """Give the antennas the errors that the set-up's calibration takes out."""
+    assert config.array.calibration is not None
+    calibration = load_calibration(config.array.calibration, config)
+    turns = np.outer(np.fft.fftfreq(len(samples)), calibration.delay_samples)
+    gains = np.where(calibration.gains == 0, 1, calibration.gains)
+    spectrum = np.fft.fft(samples, axis=0) * np.exp(-2j * np.pi * turns) / gains
+    return np.ascontiguousarray(np.fft.ifft(spectrum, axis=0), np.complex64)

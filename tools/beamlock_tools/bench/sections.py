@@ -1,0 +1,29 @@
+"""Every section by name. A section's docstring is printed as its method."""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+
+from beamlock_drivers.source import InputError
+from beamlock_tools.bench import throughput
+from beamlock_tools.bench.figures import Figure, Section
+from beamlock_tools.bench.session import Session
+
+Measure = Callable[[Session], Iterator[Figure]]
+
+DEFAULT: dict[str, Measure] = {
+    "speed": throughput.speed,
+    "stages": throughput.stages,
+    "empty": throughput.empty,
+}
+ALL: dict[str, Measure] = DEFAULT | {}
+
+
+def choose(names: Sequence[str]) -> list[str]:
+    if unknown := [name for name in names if name not in (*ALL, "all")]:
+        raise InputError(f"there is no section {unknown[0]!r}: use all, or any of {', '.join(ALL)}")
+    return list(ALL if "all" in names else dict.fromkeys(names) or DEFAULT)
+
+
+def measure(name: str, session: Session) -> Section:
+    method = " ".join((inspect.getdoc(ALL[name]) or "").split())
+    return Section(name, method, list(ALL[name](session)))
