@@ -6,6 +6,8 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
+import numpy as np
+
 from beamlock.config import Config, ConfigError
 from beamlock.service.outlet import Outlet, Sink
 from beamlock.service.publisher import Publisher
@@ -13,8 +15,7 @@ from beamlock.service.result_log import ResultLog
 from beamlock.service.signals import StoppedEarly, StopRequest
 from beamlock_drivers.opening import open_source
 from beamlock_drivers.settings import SigmfSettings, SourceSettings, ZmqSettings
-from beamlock_drivers.source import Source
-from beamlock_drivers.zeromq.source import ZmqSource
+from beamlock_drivers.source import End, Source
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,7 @@ def run_daemon(config: Config) -> None:
                 engine = Engine(config)
                 source = source or _open(config, settings, stack)
                 log.info("publishing on %s", publisher.endpoint)
-                _await_subscribers(lobby, source, stop)
+                _await_subscribers(lobby, source, settings, stop)
         except StoppedEarly:
             outlet.send_status("ended")
             return
@@ -65,12 +66,19 @@ def _open(config: Config, settings: SourceSettings, stack: ExitStack) -> Source:
     return source
 
 
-def _await_subscribers(lobby: "_Lobby", source: Source, stop: StopRequest) -> None:
+def _await_subscribers(
+    lobby: "_Lobby", source: Source, settings: SourceSettings, stop: StopRequest
+) -> None:
     if not lobby.full.is_set():
         log.info("waiting for subscribers, as publish.wait_for_subscribers asks")
+    no_room = np.empty((0, source.channels), np.complex64)
     while not lobby.full.wait(_POLL_S) and not stop():
-        if isinstance(source, ZmqSource) and hasattr(source, "stand_by"):
-            source.stand_by(0)  # A sender that has no connection would block.
+        # A read that can take no sample still connects, and a sender with no peer would block.
+        if isinstance(settings, ZmqSettings):
+            is_empty_stream = isinstance(source.read(no_room, 0), End)
+            if is_empty_stream and not settings.keep_running:
+                lobby.full.wait()
+                raise StoppedEarly
 
 
 def _close_unless_stuck(source: Source) -> None:

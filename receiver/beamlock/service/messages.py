@@ -81,6 +81,7 @@ class Status(_Header, kw_only=True, tag="status"):
     frames: int = 0
     frames_dropped: int = 0
     frames_failed: int = 0
+    frames_cut: int = 0
     frames_empty: int = 0
     frames_clipped: int = 0
     retries_skipped: int = 0

@@ -36,6 +36,7 @@ COUNTERS = {
     "frames": "Frames found",
     "frames_dropped": "Frames found but not decoded",
     "frames_failed": "Dropped frames that crashed or hung the decoder",
+    "frames_cut": "Frames whose start came, but not their end",
     "frames_empty": "Candidates for a frame in which no configured user was heard",
     "frames_clipped": "Frames with samples on a rail",
     "retries_skipped": "Frames that got no second attempt, for want of time",

@@ -194,6 +194,7 @@ class Pipeline:
         self._load_mark = mark
         totals.load = round(min(max(busy) / period, 1.0), 3)
         totals.seconds.update(read=self._intake.cpu_s, decode=pool.cpu_s)
+        totals.frames_cut = self._scheduler.frames_cut
         totals.workers_replaced = pool.replaced
         self._outlet.count_source(self._source)
         self._outlet.send_status(state)

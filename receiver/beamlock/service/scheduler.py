@@ -25,6 +25,8 @@ class Scheduler:
         """The sample index after the newest sample."""
         self._clock: tuple[int, int] | None = None
         """A recent sample index, and its hardware time."""
+        self.frames_cut = 0
+        """Frames whose training block came, but not their end."""
         self.position = 0
         """The ring position after the newest sample."""
 
@@ -62,7 +64,10 @@ class Scheduler:
         return [self._task(int(start), first) for start in starts]
 
     def end_run(self) -> list[Task]:
+        if self._run_start is None:
+            return []
         tasks = self.search(final=True)
+        self.frames_cut += self._finder.has_unfinished_frame
         self._run_start = None
         return tasks
 

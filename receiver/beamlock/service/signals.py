@@ -9,7 +9,7 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class StoppedEarly(BaseException):
-    """A signal came while there was nothing to finish."""
+    """The run ends before it has read a sample, so there is nothing to finish."""
 
 
 class StopRequest:

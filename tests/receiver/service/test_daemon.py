@@ -263,6 +263,20 @@ def test_a_signal_ends_the_wait_for_subscribers(start):
     assert daemon.exitcode == 0
 
 
+@pytest.mark.parametrize("frames", [0, 20])
+def test_a_stream_sent_before_the_last_subscriber_waits_for_it(start, frames):
+    samples, truths = small_capture()
+    sender, daemon, _ = start(publish={"wait_for_subscribers": 2})
+    if frames:
+        sender.send(samples, 77)
+    sender.end()
+    time.sleep(0.3)
+    with Subscriber(daemon.endpoint) as late:
+        messages = take_all(late)
+    assert delivered(messages) == sent(truths[:frames])
+    assert (messages[-1].samples_lost, messages[-1].restarts) == (0, 0)
+
+
 def test_sigkill_leaves_nothing_and_it_can_start_again(start):
     _, daemon, subscriber = start()
     workers = workers_of(daemon)

@@ -119,8 +119,19 @@ def test_a_gap_costs_only_the_frame_that_it_cuts(jump):
     cut = truths[7].start + 200
     messages = run(Script([(50, samples[:cut]), (50 + cut + 3 + jump, samples[cut + 3 :])]))
     assert delivered(messages) == sent(truths[:7] + truths[8:])
-    assert (messages[-1].samples_lost, messages[-1].gaps) == (3 + jump, 1)
+    assert (messages[-1].samples_lost, messages[-1].gaps, messages[-1].frames_cut) == (
+        3 + jump,
+        1,
+        1,
+    )
     assert abs(results(messages)[-1].sample - (50 + jump + truths[-1].start)) <= 9
+
+
+@pytest.mark.parametrize(("kept", "cut"), [(-30, 0), (100, 1), (FRAME - 30, 1), (FRAME, 0)])
+def test_a_frame_that_the_end_cuts_is_counted(kept, cut):
+    samples, truths = small_capture(gap_samples=100)
+    status = run(Script([(0, samples[: truths[3].start + kept])]))[-1]
+    assert (status.frames, status.frames_cut) == (3 + (kept == FRAME), cut)
 
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf, 0, 3e38])

@@ -48,12 +48,7 @@ def build_app(only: str | None = None) -> typer.Typer:
     app.callback()(_options)
     panels = {name: panel for panel, names in _PANELS.items() for name in names}
     for name in [only] if only in panels else panels:
-        try:
-            module = import_module(f"{__name__}.{name}")
-        except ModuleNotFoundError as error:  # TEMPORARY: while commands are being written
-            if error.name != f"{__name__}.{name}":
-                raise
-            continue
+        module = import_module(f"{__name__}.{name}")
         app.command(name, rich_help_panel=panels[name])(module.command)
     return app
 

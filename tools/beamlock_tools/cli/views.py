@@ -19,7 +19,7 @@ _HEADING = (
     f"{'frame':>6} {'sample':>11} {'user':>5} {'cfo':>7} {'angle°':>6} {'SNR dB':>6} "
     f"{'EVM %':>5} {'seq':>5} {'bytes':>5}  payload"
 )
-_LOSSES = ("samples_lost", "samples_skipped", "frames_dropped", "bad_messages")
+_LOSSES = ("samples_lost", "samples_skipped", "frames_dropped", "frames_cut", "bad_messages")
 
 
 def choose_view(*, json: bool, csv: bool) -> Sink:
