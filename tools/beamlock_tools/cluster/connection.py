@@ -23,7 +23,7 @@ class Cluster:
     def __init__(self, address: str) -> None:
         try:
             from distributed import Client
-            from distributed.comm import resolve_address
+            from distributed.comm.addressing import resolve_address
         except ImportError:
             raise InputError(
                 '--cluster needs Dask: run `pip install ".[cluster]"` in the source folder'
