@@ -1,14 +1,29 @@
 """The FFT across the antennas, planned once by pyFFTW."""
 
 import os
+import sys
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
-
-import pyfftw
+from typing import Any
 
 from beamlock.arrays import Samples
 from beamlock.cache import cache_folder
+
+
+def _import_pyfftw() -> Any:
+    """Without its adapter for Dask, which takes a third of our start-up and which we never use."""
+    if "dask.array.fft" in sys.modules:
+        return import_module("pyfftw")
+    sys.modules["dask.array.fft"] = None  # type: ignore[assignment]
+    try:
+        return import_module("pyfftw")
+    finally:
+        del sys.modules["dask.array.fft"]
+
+
+pyfftw = _import_pyfftw()
 
 
 @cache
@@ -19,7 +34,7 @@ def _wisdom_file() -> Path:
     return path
 
 
-def _plan(source: Samples, target: Samples, direction: str) -> pyfftw.FFTW:
+def _plan(source: Samples, target: Samples, direction: str) -> Any:
     path = _wisdom_file()
     known = pyfftw.export_wisdom()[1]
     plan = pyfftw.FFTW(source, target, direction=direction, planning_timelimit=0.2)

@@ -15,14 +15,11 @@ from beamlock.demod.frame_beams import FrameBeams, View
 from beamlock.demod.links import LinkBuilder
 from beamlock.demod.refit import refit
 from beamlock.demod.user import Decoded, UserDecoder
-from beamlock.simd.columns import column_means
 from beamlock.sync.joint import Channels, JointSync, TrainingFit
 from beamlock.sync.presence import Presence
 from beamlock.waveform.layout import Layout
 
-# A beam's mean is plainly DC if it holds this many times what one carrier would.
-_PLAIN_DC = 20.0
-_DC_ROUNDS = 3
+_FAINT_DB = 15.0
 _LEAST_GUESS_VARIANCE = 1e-4
 # Decisions come from the very samples that they are cancelled from, so they look too good.
 _GUESS_DISTRUST = 3.0
@@ -61,7 +58,7 @@ class Attempts:
         self._config, self._decoders = config, decoders
         self.bases = Bases(config.array.antennas)
         self.sync = JointSync(config, layout)
-        self._is_present = Presence(config, layout)
+        self._presence = Presence(config, layout)
         self._frame_beams = FrameBeams(config)
         self._builder = LinkBuilder(layout, self.sync.basis)
         self._detect = Detector(self._frame_beams, self._builder, len(decoders))
@@ -73,16 +70,7 @@ class Attempts:
         """
         waveform = self._config.waveform
         beams = self.bases.to_beams(basis, samples[waveform.cyclic_prefix : waveform.block_samples])
-        scale = 1 / math.sqrt(max(float(np.vdot(beams, beams).real) / beams.size, 1e-30))
-        beams *= np.float32(scale)
-        means, dc_ratios, _, _ = column_means(beams)
-        dc = means * (dc_ratios > _PLAIN_DC)
-        for _ in range(_DC_ROUNDS):
-            channels, fit = self.sync(beams - dc)
-            dc_left = fit.dc_left()
-            if dc_left is None:
-                break
-            dc += dc_left
+        channels, fit, scale, dc = self.sync.fit_with_dc(beams)
         noise_power = noise_power or channels.noise_floor / scale**2
         attempt = Attempt(self.bases, View(samples, basis, scale, dc), channels, fit, noise_power)
         if channels.users:
@@ -118,16 +106,23 @@ class Attempts:
 
     def _drop_unproven(self, attempt: Attempt) -> None:
         channels = attempt.channels
-        rows = [
-            row
-            for row, user in enumerate(channels.users)
-            if attempt.decoded[row].contents
-            or self._is_present(attempt.cleaned_training(user), user, channels.cfos[row])
-        ]
+        rows = [row for row in range(len(channels.users)) if self._is_proven(attempt, row)]
         if len(rows) < len(channels.users):
             attempt.channels = channels.only(rows)
             attempt.equalized = [attempt.equalized[row] for row in rows]
             attempt.decoded = [attempt.decoded[row] for row in rows]
+
+    def _is_proven(self, attempt: Attempt, row: int) -> bool:
+        if attempt.decoded[row].contents:
+            return True
+        channels, user = attempt.channels, attempt.channels.users[row]
+        snrs_db = [equalized.snr_db or 0.0 for equalized in attempt.equalized]
+        # What the model misses of a strong user can pass for training, but not for data.
+        is_faint = snrs_db[row] < max(snrs_db) - _FAINT_DB
+        if is_faint and not self._decoders[user].shows_constellation(attempt.decoded[row]):
+            return False
+        block = attempt.cleaned_training(user)
+        return self._presence.alone(block, user, channels.cfos[row], channels.deviations[row])
 
     def refine(self, attempt: Attempt) -> None:
         """Take the decisions as training, and decode again those whose CRC failed."""

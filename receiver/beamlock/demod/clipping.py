@@ -31,5 +31,5 @@ def _count_near_peak(values: Floats) -> tuple[int, int]:
         near += smaller(larger((level - 0.8) * 1e6, 0), 1)
         half += smaller(larger((level - 0.45) * 1e6, 0), 1)
     # With only a few quantization steps in use, the next step down lies further off.
-    below = total(near - on_rail) if total(near - on_rail) > 0 else total(half - on_rail) / 4
+    below = total(near - on_rail) if total(near - on_rail) > 0 else total(half - on_rail)
     return round(total(on_rail)), round(below)

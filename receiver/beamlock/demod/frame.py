@@ -10,7 +10,6 @@ from beamlock.config import Config
 from beamlock.demod.clipping import clipped_share
 from beamlock.demod.equalized import Equalized
 from beamlock.demod.joint import JointReceiver
-from beamlock.demod.paper import PaperEqualizer
 from beamlock.demod.rehearsal import rehearsal
 from beamlock.demod.user import Decoded, UserDecoder
 from beamlock.results import Frame
@@ -36,7 +35,10 @@ class FrameDecoder:
         if self._is_joint:
             self._joint = JointReceiver(config, layout, self._decoders)
         else:
-            self._paper, self._is_present = PaperEqualizer(config), Presence(config, layout)
+            # It brings SciPy, which the default method need not wait for.
+            from beamlock.demod.paper import PaperEqualizer
+
+            self._paper, self._presence = PaperEqualizer(config), Presence(config, layout)
 
     def warm_up(self) -> None:
         """Compile or load the kernels, those of the retries too."""
@@ -95,7 +97,7 @@ class FrameDecoder:
         for equalized in sorted(self._paper.equalize(blocks), key=lambda e: self._indices[e.user]):
             user = self._indices[equalized.user]
             decoded = self._decoders[user](equalized)
-            if decoded.contents or self._is_present(
+            if decoded.contents or self._presence.in_mixture(
                 equalized.focus(blocks[0]), user, equalized.cfo
             ):
                 heard.append((equalized, decoded))

@@ -1,6 +1,7 @@
 """The joint receiver: one cheap attempt, and dearer ones only while something is missing."""
 
 from collections.abc import Callable
+from operator import attrgetter
 
 import numpy as np
 
@@ -12,9 +13,19 @@ from beamlock.demod.retime import Retimer
 from beamlock.demod.user import UserDecoder
 from beamlock.waveform.layout import Layout
 
-_MOST_REFINEMENTS = 6
+_MOST_REFINEMENTS = 10
 # A refinement that adds no packet and fewer bits a carrier than this, per user, is the last.
 _LEAST_GAIN_BITS = 0.03
+
+_merit = attrgetter("merit")
+
+
+def _is_smeared(attempt: Attempt) -> bool:
+    """Whether the users crowd every beam of a line that is evidently not calibrated."""
+    fits = [equalized.array_fit for equalized in attempt.equalized]
+    if not fits or any(fit is None or fit > 0.7 for fit in fits):
+        return False
+    return bool(attempt.fit.unknowns.sum(axis=0).mean() > 0.4 * attempt.fit.carriers)
 
 
 class JointReceiver:
@@ -37,11 +48,13 @@ class JointReceiver:
             moved = attempts.begin(frame_at(move), best.view.basis)
             if moved.merit > best.merit:
                 offset, best = move, moved
+        if self._is_incomplete(best) and _is_smeared(best):
+            basis = attempts.bases.principal(best.view.samples)
+            best = max(best, attempts.begin(best.view.samples, basis), key=_merit)
         if self._is_incomplete(best) and (
-            basis := whitened(best.view.basis, best.fit.residual(), best.channels.noise_power)
+            white := whitened(best.view.basis, best.fit.residual(), best.channels.noise_power)
         ):
-            white = attempts.begin(best.view.samples, basis, best.noise_power)
-            best = max(best, white, key=lambda attempt: attempt.merit)
+            best = max(best, attempts.begin(best.view.samples, white, best.noise_power), key=_merit)
 
         for _ in range(_MOST_REFINEMENTS):
             packets, bits = best.merit

@@ -13,7 +13,6 @@ from beamlock.sync.timing import window_offset
 from beamlock.waveform.layout import Layout
 
 _PATH_DEVIATIONS = 7.0
-_SIDELOBE_SHARE = 0.005
 # A move must win this share of one user's power.
 _WORTH_MOVING = 0.01
 
@@ -26,9 +25,8 @@ class Retimer:
 
     def paths(self, block: Samples, users: list[int], cfos: Doubles) -> Doubles:
         """The share of the power of `users` at each circular lag; zeros if they do not show."""
-        _, profile = self._test(np.roll(block, self._reach, axis=0), cfos, users)
-        floor = max(_PATH_DEVIATIONS, _SIDELOBE_SHARE * profile.max())
-        paths = np.roll(np.where(profile > floor, profile, 0), -self._reach)
+        _, _, profile = self._test(np.roll(block, self._reach, axis=0), cfos, users)
+        paths = np.roll(np.where(profile > _PATH_DEVIATIONS, profile, 0), -self._reach)
         shares: Doubles = paths / max(paths.sum(), 1e-30)
         return shares
 

@@ -90,6 +90,10 @@ class UserDecoder:
             error_power=error_power,
         )
 
+    def shows_constellation(self, decoded: Decoded) -> bool:
+        """Whether the symbols lie clearly nearer to the points than random ones would."""
+        return decoded.evm < 0.9 * self._step * math.sqrt(2 / 3)
+
     def sent(self, decoded: Decoded) -> tuple[Samples, Floats]:
         """The best guess at all blocks, training included, turned as they arrived.
 

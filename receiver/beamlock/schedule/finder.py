@@ -7,15 +7,12 @@ import numpy as np
 from beamlock.array.window import WindowReader
 from beamlock.arrays import Samples
 from beamlock.config import Config
+from beamlock.schedule.confirm import Confirmer
 from beamlock.schedule.search import SegmentSearch
-from beamlock.sync.presence import TrainingTest
-from beamlock.sync.timing import window_offset
 from beamlock.waveform.layout import Layout
 
-# A lag counts as a path if it stands this many deviations above chance, and is no mere
-# sidelobe of the strongest.
-_PATH_DEVIATIONS = 4.0
-_SIDELOBE_SHARE = 0.02
+# Short blocks lose so much to guards and coarse CFOs that no more than this can be asked for.
+_HIGHEST_SEARCH_SHARE = 0.6
 
 
 class FrameFinder:
@@ -30,13 +27,9 @@ class FrameFinder:
         self._antennas = config.array.antennas
         layout = Layout(config.waveform)
         self._read = WindowReader(config)
-        self._test = TrainingTest(config, layout, config.taps)
-        self._search = SegmentSearch(config, layout, self._test.law)
-        self._cfos = self._test.law.cfo_grid(config.sync.max_cfo)
-        self._confirm_levels = self._levels(len(config.users), config.sync.false_alarm_rate)
-        self._search_levels = self._levels(
-            len(config.users), math.sqrt(config.sync.false_alarm_rate)
-        )
+        self._confirmer = Confirmer(config, layout)
+        self._search = SegmentSearch(config, layout, self._confirmer.law)
+        self._alone, self._together = self._search_levels(config)
         # A prefix repeats the training's end, which makes a weaker peak one block early.
         self._peak_span = self._waveform.fft_size + 2 * self._taps
         # The decoder may move a frame by up to `taps`.
@@ -47,13 +40,22 @@ class FrameFinder:
         )
         self.restart(0)
 
-    def _levels(self, users: int, probability: float) -> tuple[float, float]:
+    def _search_levels(self, config: Config) -> tuple[float, float]:
         """Thresholds for the best user's evidence and for all users' together."""
-        law, beams, trials = self._test.law, self._test.beam_count, self._cfos.size
-        alone = law.threshold(beams, math.log(probability / (2 * users * trials)))
-        return alone, law.threshold(
-            beams * users, math.log(probability / 2) - users * math.log(trials)
+        law, beams, users = self._confirmer.law, self._confirmer.beam_count, len(config.users)
+        log_rate = math.log(config.sync.false_alarm_rate) / 2 - math.log(2)
+        log_trials = math.log(self._confirmer.trial_cfos.size)
+        alone = law.least_evidence(beams, log_rate - log_trials - math.log(users))
+        if law.mean < _HIGHEST_SEARCH_SHARE / 2:
+            alone = min(alone, law.evidence(_HIGHEST_SEARCH_SHARE))
+        return alone, law.least_evidence(beams * users, log_rate - users * log_trials)
+
+    def _scores(self, evidence: np.ndarray) -> np.ndarray:
+        """Above 1 where `evidence[user, ...]` deserves a closer look."""
+        scores: np.ndarray = np.maximum(
+            evidence.max(axis=0) / self._alone, evidence.sum(axis=0) / self._together
         )
+        return scores
 
     def restart(self, first_sample: int) -> None:
         """Begin a new run of samples without gaps."""
@@ -80,8 +82,8 @@ class FrameFinder:
         """Compile or load the kernels."""
         silence = np.zeros((self._search.instants, self._antennas), np.complex64)
         self._search(silence)
-        _, profile = self._test(silence[: self._waveform.fft_size], self._cfos)
-        window_offset(profile, 0.0, self._taps)
+        self._confirmer.score(silence[: self._waveform.fft_size])
+        self._confirmer.fits(silence[: self._waveform.fft_size])
 
     def find(
         self, samples: Samples, first_sample: int, *, pause: bool = False, final: bool = False
@@ -119,9 +121,7 @@ class FrameFinder:
     def _search_segment(self, samples: Samples, first_sample: int) -> tuple[int | None, int]:
         """The first frame's start if there is one, and where to go on if not."""
         origin = self._cursor - first_sample
-        evidence = self._search(self._read(samples, origin, self._search.instants))
-        alone, together = self._search_levels
-        scores = np.maximum(evidence.max(axis=0) / alone, evidence.sum(axis=0) / together)
+        scores = self._scores(self._search(self._read(samples, origin, self._search.instants)))
         peak = 0
         while (above := np.flatnonzero(scores[peak:] > 1)).size:
             peak += int(above[0])
@@ -129,17 +129,19 @@ class FrameFinder:
                 peak += higher
             if peak > 0 and peak + self._peak_span > scores.size:
                 return None, self._cursor + peak
-            offset = self._confirm(self._read(samples, origin + peak, self._waveform.fft_size))
+            offset = self._confirm(samples, origin + peak)
             if offset is not None:
                 return self._cursor + peak + offset - self._waveform.cyclic_prefix, self._cursor
             peak += self._taps
         return None, self._cursor + scores.size
 
-    def _confirm(self, block: Samples) -> int | None:
+    def _confirm(self, samples: Samples, first: int) -> int | None:
         """How far to move the window, or None if this is no training block."""
-        evidence, profile = self._test(block, self._cfos)
-        alone, together = self._confirm_levels
-        if evidence.max() <= alone and evidence.sum() <= together:
-            return None
-        floor = max(_PATH_DEVIATIONS, _SIDELOBE_SHARE * float(profile.max()))
-        return window_offset(profile, floor, self._taps)
+        size = self._waveform.fft_size
+        is_plain, evidence, offset = self._confirmer.score(self._read(samples, first, size))
+        if is_plain or (
+            self._scores(evidence) > 1
+            and self._confirmer.fits(self._read(samples, first + offset, size))
+        ):
+            return offset
+        return None

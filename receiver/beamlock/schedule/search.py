@@ -21,7 +21,9 @@ class SegmentSearch:
         self.instants = max(512, 4 * size)
         self.positions = self.instants - size - config.taps
         self._size, self._taps, self._variance = size, config.taps, law.variance
-        self._beams = WhitenedBeams(layout, config.array.antennas, self.instants)
+        self._beams = WhitenedBeams(
+            layout, config.array.antennas, self.instants, config.sync.max_cfo
+        )
         training = layout.blocks(np.array([layout.training(user.id) for user in config.users]))
         cycles = np.outer(law.cfo_grid(config.sync.max_cfo), np.arange(size) / size)
         expected = training[:, None] * np.exp(2j * np.pi * cycles).astype(np.complex64)

@@ -1,7 +1,6 @@
 """The frequency responses that a channel within the delay window can have."""
 
 import numpy as np
-from scipy.linalg import eigh
 
 from beamlock.arrays import Doubles, Samples
 from beamlock.waveform.layout import Layout
@@ -20,8 +19,8 @@ def delay_model(layout: Layout, taps: int) -> tuple[Samples, Doubles]:
     """A basis for paths at any delay from 0 to `taps` − 1, and the power expected on each vector.
 
     Without guard carriers the whole taps come first, then what fractional delays add to them.
-    With guards, taps are not orthogonal: the basis is the window's leading singular vectors.
-    The powers sum to 1.
+    With guards, taps are not orthogonal: the basis spans the window's leading singular vectors.
+    The powers sum to 1, and the faint vectors come last.
     """
     cycles_per_sample = layout.carriers / layout.waveform.fft_size
     delays = np.linspace(0, taps - 1, 3 * taps - 2)
@@ -31,8 +30,15 @@ def delay_model(layout: Layout, taps: int) -> tuple[Samples, Doubles]:
     if layout.waveform.guard_carriers == 0:
         whole = np.linalg.qr(paths[:, ::3])[0]
     rest = paths - whole @ (whole.conj().T @ paths)
-    powers, mixtures = eigh(rest.conj().T @ rest)
+    powers, mixtures = np.linalg.eigh(rest.conj().T @ rest)
     kept = np.flatnonzero(np.cumsum(powers) > _LEFT_OUT)[::-1]
     basis = np.hstack([whole, rest @ mixtures[:, kept] / np.sqrt(powers[kept])])
+    if layout.waveform.guard_carriers:
+        # Turn the basis so that each vector sits at one delay. A short channel then needs few.
+        parts = mixtures[:, kept]
+        basis = basis @ np.linalg.eigh(parts.conj().T * delays @ parts)[1]
     expected = np.sum(np.abs(basis.conj().T @ paths) ** 2, axis=1)
+    if layout.waveform.guard_carriers:
+        order = np.argsort(-expected, kind="stable")
+        basis, expected = basis[:, order], expected[order]
     return np.ascontiguousarray(basis, np.complex64), expected / expected.sum()

@@ -19,7 +19,10 @@ from beamlock.waveform.layout import Layout
 # the presence test to be reported. A certain one's CFO is never searched for again.
 _PLAUSIBLE = 4.5
 _CERTAIN = 9.0
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 8
+# A beam's mean is plainly DC if it holds this many times what one carrier would.
+_PLAIN_DC = 20.0
+_DC_ROUNDS = 3
 
 
 @dataclass(slots=True)
@@ -32,15 +35,21 @@ class Channels:
     """[user, dimension, beam]: `basis @ taps` times the symbols is a block's unitary FFT."""
     errors: Floats
     """[user], the expected energy of the error in `taps`."""
+    deviations: list[float]
+    """How far each user stands above chance in its best beam."""
     noise_power: Floats
     """[beam]"""
     noise_floor: float
     """The typical beam's noise power."""
 
     def only(self, rows: list[int]) -> "Channels":
-        users = [self.users[row] for row in rows]
         return replace(
-            self, users=users, cfos=self.cfos[rows], taps=self.taps[rows], errors=self.errors[rows]
+            self,
+            users=[self.users[row] for row in rows],
+            cfos=self.cfos[rows],
+            taps=self.taps[rows],
+            errors=self.errors[rows],
+            deviations=[self.deviations[row] for row in rows],
         )
 
 
@@ -109,6 +118,19 @@ class JointSync:
             work=complex_lanes(2, size + dimensions),
         )
 
+    def fit_with_dc(self, beams: Samples) -> tuple[Channels, TrainingFit, float, Samples]:
+        """Fit `scale`·`beams` − `dc`, for a block at any level. Also returns those two."""
+        scale = 1 / math.sqrt(max(float(np.vdot(beams, beams).real) / beams.size, 1e-30))
+        beams = beams * np.float32(scale)
+        means, ratios, _, _ = column_means(beams)
+        dc = means * (ratios > _PLAIN_DC)
+        for _ in range(_DC_ROUNDS):
+            channels, fit = self(beams - dc)
+            if (dc_left := fit.dc_left()) is None:
+                break
+            dc += dc_left
+        return channels, fit, scale, dc
+
     def __call__(self, beams: Samples) -> tuple[Channels, TrainingFit]:
         """Fit `beams[instant, beam]`, a training block of mean power near 1 without its prefix."""
         fit = self._fit
@@ -142,11 +164,16 @@ class JointSync:
 
     def _acquire(self, users: list[int]) -> list[int]:
         """Those of `users` that show in the residual, strongest first, with a coarse CFO each."""
-        standings = {}
+        best, pooled = {}, {}
         for k in users:
             search(self._fit, k, self.trial_cfos)
-            standings[k] = self._standing(k)[1]
-        return sorted((k for k in users if standings[k] >= _PLAUSIBLE), key=lambda k: -standings[k])
+            best[k], pooled[k] = self._standing(k)
+        # Beside a user that is not yet removed, a faint showing may be on the wrong carrier, and
+        # must wait. Within one carrier there is no such risk, and a fit of all at once is better.
+        is_wide = self.trial_cfos[-1] > 0.5
+        least = min(_CERTAIN, 0.4 * max(best.values(), default=0.0)) if is_wide else 0.0
+        new = [k for k in users if pooled[k] >= _PLAUSIBLE and best[k] >= least]
+        return sorted(new, key=lambda k: -pooled[k])
 
     def _results(self, users: list[int], noise_floor: float) -> tuple[Channels, TrainingFit]:
         fit, rows = self._fit, np.array(users, np.int64)
@@ -157,7 +184,10 @@ class JointSync:
         join_columns(fit.residual, residual)
         unknowns = fit.unknowns.reshape(fit.cfos.size, -1)[rows, : fit.beams]
         noise_power, cfos = fit.noise[1].ravel()[: fit.beams].copy(), fit.cfos[rows]
+        deviations = [self._standing(k)[0] for k in users]
         return (
-            Channels(users, cfos, taps, unknowns @ noise_power, noise_power, noise_floor),
+            Channels(
+                users, cfos, taps, unknowns @ noise_power, deviations, noise_power, noise_floor
+            ),
             TrainingFit(residual, unknowns, fit.carriers, fit.trainings, users, cfos, taps.copy()),
         )

@@ -22,6 +22,9 @@ _MOST_LOAD = 0.85
 # Where unknowns crowd a beam, sweeps converge ever more slowly as the noise falls. Assuming some
 # noise there, against the block's mean power, leaves the rest to the data-aided pass.
 _CROWDED_NOISE = 0.05
+# With more unknowns than carriers, the first users would also keep what belongs to the later
+# ones. So the noise is at first taken to be high, and lowered sweep by sweep.
+_FIRST_NOISE, _COOLING, _LAST_NOISE = 0.03, 0.8, 1e-3
 _MOST_RELAXATION = 1.6
 _MOST_CFO_STEP = 0.25
 _MOST_SWEEPS = 40
@@ -144,7 +147,10 @@ def standing(deviations: Floats, beams: int) -> tuple[float, float]:
 def settle(fit: Fit, users: Indices) -> float:
     """Refit each of `users` to what the others leave, until nothing moves. Returns the noise."""
     vectors, size = fit.residual.shape[:2]
-    noise_floor = 0.0
+    noise_floor = unknowns = 0.0
+    for q in fit.expected_profile:
+        unknowns += users.size * min(q, 1.0)
+    least_noise = _FIRST_NOISE if unknowns > fit.carriers else 0.0
     for sweep in range(_MOST_SWEEPS):
         for v in range(vectors):
             energy = rough = spread(0.0)
@@ -161,10 +167,11 @@ def settle(fit: Fit, users: Indices) -> float:
             best = standing(fit.deviations[k], fit.beams)[0]
             sparse = sweep <= _LAST_SPARSE_SWEEP and 12 < best < _LEAKS_EVERYWHERE
             faint = min(2 + 0.05 * best, 7.0) if sparse else -1.0
-            change = max(change, _refit(fit, k, users, noise_floor, faint))
+            change = max(change, _refit(fit, k, users, noise_floor, least_noise, faint))
         noise_floor = _median(fit.noise[0].ravel(), fit.beams)
-        if change < _SETTLED:
+        if change < _SETTLED and least_noise < max(noise_floor, _LAST_NOISE):
             break
+        least_noise *= _COOLING
     return noise_floor
 
 
@@ -175,7 +182,9 @@ def _assumed(measured: Lanes, noise_floor: float) -> Lanes:
 
 
 @kernel
-def _refit(fit: Fit, k: int, users: Indices, noise_floor: float, faint: float) -> float:
+def _refit(
+    fit: Fit, k: int, users: Indices, noise_floor: float, least_noise: float, faint: float
+) -> float:
     """Update user k's prior, channel and CFO, except in vectors where it is below `faint`.
 
     Returns the change, as energy over noise for each unknown.
@@ -213,7 +222,9 @@ def _refit(fit: Fit, k: int, users: Indices, noise_floor: float, faint: float) -
         boost = carriers / (carriers - others)
         measured = outside * (size / (size - profile.size)) / (size - others)
         crowding = larger(others * (1 / carriers) - 0.5, 0)
-        variance = larger(_assumed(measured, noise_floor), _CROWDED_NOISE * crowding * crowding)
+        variance = larger(
+            _assumed(measured, noise_floor), _CROWDED_NOISE * crowding * crowding + least_noise
+        )
         store(measured, fit.noise, 0, v)
         store(variance, fit.noise, 1, v)
         error, precision = boost * variance, 1 / variance
@@ -224,7 +235,8 @@ def _refit(fit: Fit, k: int, users: Indices, noise_floor: float, faint: float) -
             alone = power(old + (load(projected, d) - old) * boost)
             store(alone, block, size + d, 0)
             inside += alone * min(profile[d], 1.0)
-        store(_deviations(inside / (error * weights), weights, size), fit.deviations, k, v)
+        chance = boost * larger(variance, measured) * weights
+        store(_deviations(inside / chance, weights, size), fit.deviations, k, v)
         # One deviation is withheld, which empties most beams that hold only noise.
         strength = larger(inside - error * (weights + math.sqrt(weights)), 0) / weighted_profile
 
@@ -270,13 +282,17 @@ def _refit(fit: Fit, k: int, users: Indices, noise_floor: float, faint: float) -
 
 @kernel
 def _learn_profile(profile: Doubles, seen: Doubles, expected: Doubles) -> None:
-    """Follow the power seen on each basis vector, but rule none out."""
+    """Follow the power seen on each basis vector, but rule none out.
+
+    Within 10 dB of the expected power none is lowered: in a crowd, a starved tap stays starved.
+    """
     seen_sum = expected_sum = 1e-30
     for d in range(profile.size):
         seen_sum += max(seen[d], 0.0)
         expected_sum += expected[d]
     for d in range(profile.size):
-        profile[d] = 0.97 * max(seen[d], 0.0) * expected_sum / seen_sum + 0.03 * expected[d]
+        level = max(seen[d], 0.0) * expected_sum / seen_sum
+        profile[d] = max(level, min(10 * level, expected[d])) + 0.01 * expected[d]
 
 
 @kernel

@@ -9,7 +9,7 @@ from beamlock.config import Config
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddles
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import larger, power, root, smaller
-from beamlock.simd.maths import fill_rotation
+from beamlock.simd.maths import fill_rotation, largest
 from beamlock.simd.memory import complex_lanes, load, real_lanes, spread, store, total
 from beamlock.sync.share_law import ShareLaw
 from beamlock.sync.whitened_beams import WhitenedBeams
@@ -19,6 +19,8 @@ from beamlock.waveform.layout import Layout
 _LEAST_HALF = 0.15
 # A weak tone can fill a beam of its own. The law needs many carriers, so none may outweigh this.
 _BIN_LIMIT = 3.0
+# Guard carriers give each path sidelobes, which are no paths.
+_SIDELOBE_SHARE = 0.015
 
 
 class TrainingTest:
@@ -28,7 +30,7 @@ class TrainingTest:
         size = config.waveform.fft_size
         self.law = ShareLaw(layout, taps)
         self._taps = taps
-        self._beams = WhitenedBeams(layout, config.array.antennas, size)
+        self._beams = WhitenedBeams(layout, config.array.antennas, size, config.sync.max_cfo)
         self.beam_count = self._beams.count
         training = np.zeros((len(config.users), size), np.complex64)
         training[:, layout.bins] = [layout.training(user.id) for user in config.users]
@@ -38,8 +40,8 @@ class TrainingTest:
 
     def __call__(
         self, block: Samples, cfos: Doubles, users: slice | list[int] = slice(None)
-    ) -> tuple[Doubles, Doubles]:
-        """Each user's evidence at its best CFO, and the users' pooled delay profile.
+    ) -> tuple[Doubles, float, Doubles]:
+        """Each user's evidence at its best CFO, the largest share, and the pooled delay profile.
 
         The profile is [circular lag], in standard deviations above chance.
         """
@@ -62,11 +64,23 @@ class Presence:
         self._test = TrainingTest(config, layout, config.taps)
         # The configured rate is for each instant, and this test runs once a frame.
         rate = min(config.sync.false_alarm_rate * config.waveform.block_samples, 0.01)
-        self._least_evidence = self._test.law.threshold(self._test.beam_count, math.log(rate))
+        law, beams = self._test.law, self._test.beam_count
+        self._least_evidence = law.least_evidence(beams, math.log(rate))
+        self._least_share = law.least_share(rate / beams)
+        self._least_deviations = law.least_deviations(rate / config.array.antennas)
 
-    def __call__(self, block: Samples, user: int, cfo: float) -> bool:
-        evidence, _ = self._test(block, np.array([cfo]), [user])
+    def in_mixture(self, block: Samples, user: int, cfo: float) -> bool:
+        """For a block that still holds the other users: all beams' evidence counts."""
+        evidence, _, _ = self._test(block, np.array([cfo]), [user])
         return bool(evidence[0] > self._least_evidence)
+
+    def alone(self, block: Samples, user: int, cfo: float, deviations: float) -> bool:
+        """For a block rid of the others: one beam must show it, here and in the joint fit.
+
+        The first is proof against tones, the second against what the others' fits absorbed.
+        """
+        _, best_share, _ = self._test(block, np.array([cfo]), [user])
+        return best_share > self._least_share and deviations > self._least_deviations
 
 
 @kernel
@@ -79,7 +93,7 @@ def _score(
     variance: float,
     work: Floats,
     lag_shares: Floats,
-) -> tuple[Doubles, Doubles]:
+) -> tuple[Doubles, float, Doubles]:
     users, size = matched.shape
     for bin_ in range(size):
         value = load(beams, bin_)
@@ -96,6 +110,7 @@ def _score(
     spectrum, lags = work[0], work[1]
     rotation = np.empty(size, np.complex64)
     evidence, profiles, spreads = np.zeros(users), np.zeros((users, size)), np.zeros(users)
+    best_share = 0.0
     for cfo in cfos:
         fill_rotation(rotation, -cfo)
         for instant in range(size):
@@ -110,6 +125,7 @@ def _score(
                 store(power(load(lags, lag)) * to_share, lag_shares, lag)
                 if lag < taps:
                     share += load(lag_shares, lag)
+            best_share = max(best_share, largest(share))
             excess = larger(share - taps / size, 0)
             score = total(excess * excess) / variance
             if score > evidence[user]:
@@ -121,6 +137,10 @@ def _score(
     profile = np.zeros(size)
     scale = 1 / math.sqrt(spreads.sum() + 1e-30)
     for user in range(users):
+        sidelobe = 0.0
         for lag in range(size):
-            profile[lag] += profiles[user, lag] * scale
-    return evidence, profile
+            sidelobe = max(sidelobe, _SIDELOBE_SHARE * profiles[user, lag])
+        for lag in range(size):
+            value = profiles[user, lag]
+            profile[lag] += (value - min(max(value, 0.0), sidelobe)) * scale
+    return evidence, best_share, profile

@@ -36,13 +36,13 @@ def without_damage(samples: Samples) -> Samples:
 class WhitenedBeams:
     """Turns [instant, antenna] into the spectra of `count` beams, each of mean power 1."""
 
-    def __init__(self, layout: Layout, antennas: int, instants: int) -> None:
+    def __init__(self, layout: Layout, antennas: int, instants: int, max_cfo: float) -> None:
         self.count = max(1, min(antennas, LANES, layout.carriers.size // 3))
         size = 1 << (antennas - 1).bit_length()
         self._spatial_turns, self._beam_order = twiddles(size), bit_reversed(size)
         self._turns = twiddles(instants)
         carriers = np.fft.fftfreq(instants, 1 / layout.waveform.fft_size)[bit_reversed(instants)]
-        edge = layout.waveform.fft_size // 2 - layout.waveform.guard_carriers + 0.5
+        edge = layout.waveform.fft_size // 2 - layout.waveform.guard_carriers + 0.5 + max_cfo
         self._in_band = (np.abs(carriers) <= edge) & (carriers != 0)
         self._all_beams = complex_lanes(instants // LANES, size)
         self._levels = real_lanes(size, 3)  # the sum, then the sum of powers

@@ -139,7 +139,7 @@ def test_the_delay_basis_holds_any_path_in_the_window():
 
 def test_whitened_beams_are_white():
     coloured = noise(8, 512, 16) @ (noise(9, 16, 16) * np.logspace(0, 1, 16, dtype=np.float32))
-    beams = from_lanes(WhitenedBeams(LAYOUT, 16, 512)(coloured))
+    beams = from_lanes(WhitenedBeams(LAYOUT, 16, 512, 0.5)(coloured))
     np.testing.assert_allclose(beams.conj().T @ beams / 512, np.eye(16), atol=0.05)
 
 
@@ -159,7 +159,7 @@ def test_the_search_matches_a_direct_correlation():
     add_frame(samples, config, 0, 200, noise(14, 3, 4))
     law = ShareLaw(LAYOUT, 10)
     evidence = SegmentSearch(config, LAYOUT, law)(samples)[0]
-    spectra = from_lanes(WhitenedBeams(LAYOUT, 4, 512)(samples))[bit_reversed(512)]
+    spectra = from_lanes(WhitenedBeams(LAYOUT, 4, 512, 0.1)(samples))[bit_reversed(512)]
     beams = np.fft.ifft(spectra, axis=0, norm="ortho")
     training = LAYOUT.blocks(LAYOUT.training(0))
     for position in (40, 205, 400):
@@ -170,9 +170,12 @@ def test_the_search_matches_a_direct_correlation():
         assert evidence[position] == pytest.approx(expected, rel=0.01, abs=0.01)
 
 
-def test_the_threshold_bounds_the_beta_law():
+def test_the_thresholds_follow_the_beta_and_f_laws():
     law = ShareLaw(LAYOUT, 10)
-    share = law.mean + np.sqrt(law.threshold(1, np.log(1e-9)) * law.variance)
+    assert law.least_share(1e-9) == pytest.approx(stats.beta.isf(1e-9, 10, 54), abs=1e-3)
+    ratio = (1 + law.least_deviations(1e-9) * np.sqrt(1 / 10 + 1 / 54) / 2) ** 2
+    assert ratio == pytest.approx(stats.f.isf(1e-9, 20, 108), rel=0.01)
+    share = law.mean + np.sqrt(law.least_evidence(1, np.log(1e-9)) * law.variance)
     assert 1e-12 < stats.beta.sf(share, 10, 54) < 1e-9
 
 
@@ -185,7 +188,7 @@ def test_noise_and_data_cross_the_threshold_no_more_often_than_promised(make_con
     for seed in range(1000):
         data = layout.blocks(noise(seed, layout.carriers.size))[:, None] * noise(seed, 16)
         block = noise(5000 + seed, size, 16) + data * np.float32(seed % 3 * 10)
-        scores.append(test(block, np.zeros(1))[0][0])
-    threshold = test.law.threshold(16, np.log(0.01))
-    assert np.mean(np.array(scores) > threshold) <= 0.01
-    assert max(scores) > 0.5 * threshold
+        scores.append(test(block, np.zeros(1))[1])
+    threshold = test.law.least_share(0.02 / 16)
+    assert np.mean(np.array(scores) > threshold) <= 0.03
+    assert max(scores) > 0.85 * threshold
