@@ -31,7 +31,8 @@ class FftPass:
         self, shape: tuple[int, int, int], prefix: int, *, copies: bool, transposes: bool
     ) -> None:
         """`shape` is a batch's [block, instant, antenna], prefixes included."""
-        self.batch, block_samples, antennas = shape
+        self.batch: int = shape[0]
+        _, block_samples, antennas = shape
         self._prefix, self._copies = prefix, copies
         size = block_samples - prefix
         self.name = f"{'copied' if copies else 'strided'}, {self.batch} blocks a call"
@@ -62,7 +63,7 @@ class FftPass:
     def seconds_per_sample(self, blocks: Samples) -> float:
         # Processor time: other work on the machine must not make the floor look slow.
         started = time.thread_time()
-        batches = sum(1 for _ in self.spectra(blocks))
+        batches: int = sum(1 for _ in self.spectra(blocks))
         return (time.thread_time() - started) / (batches * self.batch * int(blocks[0].size))
 
 

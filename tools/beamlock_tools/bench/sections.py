@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Sequence
 
 from beamlock_drivers.source import InputError
-from beamlock_tools.bench import throughput
+from beamlock_tools.bench import ffts, footprint, kernels, live, peers, throughput, twin
 from beamlock_tools.bench.figures import Figure, Section
 from beamlock_tools.bench.session import Session
 
@@ -14,8 +14,20 @@ DEFAULT: dict[str, Measure] = {
     "speed": throughput.speed,
     "stages": throughput.stages,
     "empty": throughput.empty,
+    "latency": live.latency,
+    "memory": footprint.memory,
+    "startup": footprint.startup,
+    "live": live.live,
 }
-ALL: dict[str, Measure] = DEFAULT | {}
+ALL: dict[str, Measure] = DEFAULT | {
+    "methods": throughput.methods,
+    "numpy": twin.compare,
+    "peers": peers.peers,
+    "growth": throughput.growth,
+    "worst": throughput.worst,
+    "kernels": kernels.kernels,
+    "ffts": ffts.ffts,
+}
 
 
 def choose(names: Sequence[str]) -> list[str]:

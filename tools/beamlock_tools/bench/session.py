@@ -7,6 +7,7 @@ from functools import cached_property
 
 from beamlock import Config, Receiver
 from beamlock.arrays import Samples
+from beamlock.demod.frame import FrameDecoder
 from beamlock_tools.bench.decoding import Run, decode
 from beamlock_tools.bench.figures import Figure, Target, rounded
 from beamlock_tools.bench.floor import Floor, noise_pool
@@ -16,6 +17,8 @@ from beamlock_tools.bench.workloads import Workload
 
 LEAST_DELIVERED = 0.99
 
+Job = Callable[[], object]
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -24,10 +27,13 @@ class Effort:
     """About how long one timed run lasts, if its capture fits in `capture_bytes`."""
     capture_bytes: int = 1_500_000_000
     loop_bytes: int = 64_000_000
+    memory_bytes: int = 120_000_000
+    """The shorter of the two captures whose memory is compared."""
     floor_bytes: int = max(256 << 20, 4 * cache_bytes())
     live_s: float = 2.0
     live_trials: int = 4
     latency_frames: int = 1000
+    kernels: int = 8
 
 
 QUICK = Effort(
@@ -35,9 +41,11 @@ QUICK = Effort(
     run_s=0.5,
     capture_bytes=400_000_000,
     loop_bytes=16_000_000,
+    memory_bytes=50_000_000,
     live_s=1.0,
     live_trials=2,
     latency_frames=200,
+    kernels=3,
 )
 
 
@@ -147,27 +155,39 @@ class Session:
             for count, own in runs.items()
         }
 
-    def time_here(self, config: Config, samples: int, job: Callable[[], object]) -> Timing:
-        """Time a job of so many antenna-samples in this thread, by processor time."""
+    def time_here(self, config: Config, samples: int, jobs: Sequence[Job]) -> list[Timing]:
+        """Time jobs of so many antenna-samples in this thread, in turns with the floor."""
         floor = self.floor(config)
-        floors, seconds = [floor.seconds_per_sample()], []
+        floors, rounds = [floor.seconds_per_sample()], []
         for _ in range(self.effort.repeats):
-            seconds.append(seconds_per_call(job, self.effort.run_s / 3))
+            rounds.append([seconds_per_call(job, self.effort.run_s / 3) for job in jobs])
             floors.append(floor.seconds_per_sample())
-        return Timing(samples, seconds, floors)
+        return [Timing(samples, seconds, floors) for seconds in zip(*rounds, strict=True)]
+
+    def best_seconds(self, jobs: Sequence[Job]) -> list[float]:
+        """For jobs that are short, and have no floor."""
+        rounds = [
+            [seconds_per_call(job, self.effort.run_s / 30) for job in jobs]
+            for _ in range(1 + self.effort.repeats)
+        ]
+        return [min(seconds) for seconds in zip(*rounds, strict=True)]
+
+    def warm_up(self, loop: Loop) -> Receiver:
+        """Fill the caches of kernels and plans, so that no child process has to."""
+        receiver = Receiver(loop.config)
+        FrameDecoder(loop.config).warm_up()
+        receiver.decode(loop.samples[: loop.frame_samples])
+        return receiver
 
     def _capture_frames(self, loop: Loop, run_s: float) -> int:
-        """From a trial in this process, which also fills the caches of kernels and plans."""
-        receiver = Receiver(loop.config)
-        some = loop.samples[: min(loop.frames, 8) * loop.frame_samples]
-        receiver.decode(some[: loop.frame_samples])
-        frame_s = (
-            seconds_per_call(lambda: receiver.decode(some), 0) * loop.frame_samples / len(some)
-        )
+        """From a short trial in this process."""
+        receiver, frames = self.warm_up(loop), min(loop.frames, 8)
+        some = loop.samples[: frames * loop.frame_samples]
+        frame_s = seconds_per_call(lambda: receiver.decode(some), 0) / frames
         return max(2, min(round(run_s / frame_s), self.effort.capture_bytes // loop.frame_bytes))
 
 
-def seconds_per_call(job: Callable[[], object], least_s: float) -> float:
+def seconds_per_call(job: Job, least_s: float) -> float:
     """This thread's processor time, over as many calls as fill `least_s`."""
     started, calls, batch = time.thread_time(), 0, 1
     while True:

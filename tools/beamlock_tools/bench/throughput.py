@@ -2,8 +2,15 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from beamlock import Receiver
 from beamlock_tools.bench.figures import Figure, Target, rounded, skipped
 from beamlock_tools.bench.session import Session
+from beamlock_tools.bench.workloads import Workload, growth_workloads
+
+_SNR_STEP_DB = 2.0
+_MOST_SNR_STEPS = 40
 
 
 def speed(session: Session) -> Iterator[Figure]:
@@ -46,3 +53,55 @@ def empty(session: Session) -> Iterator[Figure]:
         figure = timing.figure(workload.name, "empty channel", busy and Target(busy.at_most))
         figure.note += f"; {timing.runs[0].status.frames} false frames"
         yield figure
+
+
+def methods(session: Session) -> Iterator[Figure]:
+    """the same command with each `sync.method`, one core"""
+    for workload in session.workloads:
+        for method in ("joint", "fs-beam", "fs-beam-ug"):
+            if method == workload.config.sync.method:
+                timing = session.speed(workload)[1]
+            else:
+                timing = session.time_decode(workload.by_method(method), label=method)[1]
+            yield timing.figure(workload.name, method)
+
+
+def growth(session: Session) -> Iterator[Figure]:
+    """one core, each as a multiple of its own floor; one change at a time from 64 antennas,
+    4 users and the bench-top waveform (N = 256, prefix 16, coded 16-QAM)"""
+    timings = {}
+    for axis, workload in growth_workloads():
+        if workload.config not in timings:
+            timings[workload.config] = session.time_decode(workload)[1]
+        figure = timings[workload.config].figure(axis, workload.name)
+        figure.note += f"; {workload.snr_db:g} dB"
+        yield figure
+
+
+def worst(session: Session) -> Iterator[Figure]:
+    """one core; moving users draw angles from 30° to 150°, channels and CFOs anew in each frame;
+    the low SNR is the highest, in steps of 2 dB, at which every CRC fails"""
+    for workload in session.workloads:
+        name = workload.name
+        timing = session.time_decode(workload.moving(), label="moving")[1]
+        yield timing.figure(name, "users move every frame")
+        hopeless = _hopeless(session, workload)
+        timing = session.time_decode(hopeless, label=f"{hopeless.snr_db:g} dB")[1]
+        figure = timing.figure(name, f"every CRC fails, {hopeless.snr_db:g} dB")
+        figure.details["crc_failures"] = failures = timing.runs[0].status.crc_failures
+        figure.note += f"; {failures} heard and failed"
+        yield figure
+
+
+def _hopeless(session: Session, workload: Workload) -> Workload:
+    """Any lower, and users would go unheard, which costs less."""
+    session.say(f"{workload.name}: lowering the SNR")
+    receiver = Receiver(workload.config)
+    for _ in range(_MOST_SNR_STEPS):
+        workload = workload.at_snr(workload.snr_db - _SNR_STEP_DB)
+        loop = session.loop(workload)
+        parts = np.split(loop.samples, loop.frames)
+        frames = (frame for part in parts for frame in receiver.decode(part))
+        if not any(user.crc_ok for frame in frames for user in frame.users):
+            break
+    return workload

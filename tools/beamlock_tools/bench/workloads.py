@@ -1,6 +1,7 @@
 """The scenes that are timed, and their targets."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from beamlock import Config
 from beamlock.config.schema import BITS_PER_SYMBOL, Publish, Workers
 from beamlock_tools.bench.figures import Target
 from beamlock_tools.simulator import OneRing, Scene, bench_top_config, paper_config, senders_for
+from beamlock_tools.simulator.scene import bounds
 
 _TAPS = 10
 
@@ -24,13 +26,17 @@ class Workload:
     def config(self) -> Config:
         return self.scene.config
 
+    @property
+    def snr_db(self) -> float:
+        return bounds(self.scene.senders[0].snr_db)[0]
+
     def describe(self) -> str:
         config, waveform = self.config, self.config.waveform
         kinds = sorted({f"{user.modulation}, code {user.code}" for user in config.users})
         return (
             f"{self.name}: {config.array.antennas} antennas, {len(config.users)} users "
             f"({'; '.join(kinds)}), N = {waveform.fft_size}, prefix {waveform.cyclic_prefix}, "
-            f"{waveform.data_blocks} data blocks, simulated at {self.scene.senders[0].snr_db} dB"
+            f"{waveform.data_blocks} data blocks, simulated at {self.snr_db:g} dB"
         )
 
     def changed(self, **changes: Any) -> Self:
@@ -43,6 +49,10 @@ class Workload:
 
     def at_snr(self, snr_db: float) -> Self:
         return self.changed(senders=tuple(replace(s, snr_db=snr_db) for s in self.scene.senders))
+
+    def moving(self) -> Self:
+        senders = tuple(replace(sender, doa_deg=(30.0, 150.0)) for sender in self.scene.senders)
+        return self.changed(senders=senders, motion="redraw")
 
 
 def still_scene(config: Config, snr_db: float) -> Scene:
@@ -85,9 +95,31 @@ def own_workload(name: str, config: Config) -> Workload:
     return Workload(name, still_scene(config, comfortable_snr_db(config)))
 
 
+def growth_workloads() -> Iterator[tuple[str, Workload]]:
+    """Each with the name of what is varied."""
+
+    def point(
+        name: str, antennas: int = 64, users: int = 4, size: int = 256, prefix: int = 16
+    ) -> Workload:
+        waveform = {"fft_size": size, "guard_carriers": 24 * size // 256, "cyclic_prefix": prefix}
+        config = bench_top_config(users, antennas, waveform=waveform)
+        return Workload(name, still_scene(config, comfortable_snr_db(config)))
+
+    for antennas in (8, 16, 32, 64, 128, 256, 512):
+        yield "antennas", point(f"{antennas} antennas", antennas=antennas)
+    for users in (1, 2, 4, 8, 16):
+        yield "users", point(f"{users} user{'s' * (users > 1)}", users=users)
+    for size in (64, 128, 256, 512, 1024, 2048):
+        yield "carriers", point(f"N = {size}", size=size)
+    # Real systems lengthen the prefix with N, and the receiver then fits more taps.
+    yield "carriers", point("N = 2048, prefix 144", size=2048, prefix=144)
+    yield "Agora's size", point("16 users, N = 2048", users=16, size=2048)
+
+
 def comfortable_snr_db(config: Config) -> float:
     """Enough for the most demanding user's packets, after the array's gain."""
     needed = max(3 * BITS_PER_SYMBOL[u.modulation] + 8 * (u.code == "none") for u in config.users)
     spare_antennas = max(config.array.antennas - len(config.users) + 1, 1)
-    # Few antennas also mean deep fades.
-    return round(needed + 10 + 12 / math.sqrt(spare_antennas) - 10 * math.log10(spare_antennas))
+    # Few antennas also mean deep fades, which only a code bridges.
+    fade_db = 40 if any(user.code == "none" for user in config.users) else 12
+    return round(needed + 10 + fade_db / spare_antennas**0.5 - 10 * math.log10(spare_antennas))

@@ -9,7 +9,7 @@ def command(
         list[str] | None,
         typer.Argument(
             help="By default: speed stages empty latency memory startup live. "
-            "Also: methods numpy peers growth worst kernels, or all.",
+            "Also: methods numpy peers growth worst kernels ffts, or all.",
             show_default=False,
         ),
     ] = None,

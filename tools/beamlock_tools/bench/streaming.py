@@ -1,0 +1,197 @@
+"""One run of the real daemon on a stream, and when each frame's packets came out."""
+
+import itertools
+import math
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from msgspec.structs import replace
+
+from beamlock import Config, Packet, Status, Subscriber
+from beamlock.arrays import Doubles
+from beamlock.config.schema import Publish
+from beamlock_drivers.settings import SoapySettings, SourceSettings, ZmqSettings
+from beamlock_drivers.zeromq.sender import ZmqSender
+from beamlock_tools.bench.loop import Loop
+from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
+
+MESSAGE_BYTES = 1 << 19
+_PATIENCE_S = 60.0
+_RADIO_MODULE = "libvirtual_radio.so"
+# An overload that buffers still hide shows as delay that grows by this share of the run.
+_MOST_SLIP = 0.02
+
+
+@dataclass(frozen=True)
+class Trial:
+    status: Status
+    frame_s: float
+    frames: Doubles
+    """The stream's frames that gave packets, ascending."""
+    arrivals_s: Doubles
+    """When the last packet of each came, from the time of the stream's first sample."""
+    delivered: int
+
+    @property
+    def latencies_s(self) -> Doubles:
+        """From when a frame's last sample was due, so a sender that is held up hides nothing."""
+        return self.arrivals_s - (self.frames + 1) * self.frame_s
+
+    @property
+    def frames_per_s(self) -> float:
+        settled = len(self.frames) // 10
+        elapsed_s = self.arrivals_s[-1] - self.arrivals_s[settled]
+        return float((self.frames[-1] - self.frames[settled]) / elapsed_s)
+
+    @property
+    def fault(self) -> str | None:
+        """Why the daemon did not hold this rate; None if it did."""
+        status = self.status
+        for counter in ("frames_dropped", "samples_skipped", "samples_lost", "overflows"):
+            if count := getattr(status, counter):
+                return f"{count} {counter.replace('_', ' ')}"
+        if len(self.frames) < 2:
+            return "no packets came"
+        lags = self.latencies_s
+        slip_s = np.median(lags[-max(len(lags) // 10, 1) :]) - lags.min()
+        allowed_s = max(_MOST_SLIP * (self.frames[-1] + 1), 2) * self.frame_s
+        return f"it fell {slip_s * 1e3:.0f} ms behind" if slip_s > allowed_s else None
+
+
+def from_zeromq(
+    loop: Loop, socket: Literal["pull", "sub"], seconds: float, rate_hz: float | None
+) -> Trial:
+    """Send for so long at `rate_hz`, or with None as fast as the daemon takes it."""
+    sender = ZmqSender(
+        ANY_PORT, channels=loop.config.array.antennas, socket="push" if socket == "pull" else "pub"
+    )
+    try:
+        config = _daemon_config(loop.config, ZmqSettings(sender.endpoint, socket), rate_hz)
+        pacer = _Pacer(sender, loop, seconds, rate_hz)
+        with LocalDaemon(config) as daemon, Subscriber(daemon.endpoint, ["data/"]) as subscriber:
+            pacer.start()
+            try:
+                heard = _listen(loop, daemon, subscriber, math.inf)
+            finally:
+                pacer.stop()
+            assert subscriber.status is not None
+            return _trial(loop, config, subscriber.status, heard, pacer.started_at)
+    finally:
+        sender.close(wait=False)
+
+
+def from_radio(loop: Loop, modules: Path, seconds: float, rate_hz: float) -> Trial:
+    """The radio keeps its own time, so only changes in this trial's latencies mean anything."""
+    # With these as the only modules, none is loaded that searches the network for radios.
+    variables = {"SOAPY_SDR_PLUGIN_PATH": str(modules), "SOAPY_SDR_ROOT": str(modules)}
+    with loop.recorded(loop.frames) as capture, _environment(variables):
+        source = SoapySettings((f"driver=virtual,capture={capture}",), center_frequency_hz=2.4e9)
+        config = _daemon_config(loop.config, source, rate_hz)
+        with LocalDaemon(config) as daemon, Subscriber(daemon.endpoint, ["data/"]) as subscriber:
+            heard = _listen(loop, daemon, subscriber, seconds)
+            assert subscriber.status is not None
+            return _trial(loop, config, subscriber.status, heard, 0.0)
+
+
+def virtual_radio_folder() -> Path | None:
+    """On SoapySDR's search path, or where the checkout builds it."""
+    folders = [Path(p) for p in os.environ.get("SOAPY_SDR_PLUGIN_PATH", "").split(":") if p]
+    folders.append(Path(__file__).resolve().parents[3] / "build" / "virtual_radio")
+    return next((f.absolute() for f in folders if (f / _RADIO_MODULE).is_file()), None)
+
+
+class _Pacer(threading.Thread):
+    """Sends each message when its last sample is due, as a radio would."""
+
+    def __init__(self, sender: ZmqSender, loop: Loop, seconds: float, rate_hz: float | None):
+        super().__init__(daemon=True)
+        self._sender, self._loop, self._seconds, self._rate_hz = sender, loop, seconds, rate_hz
+        self._stopping = threading.Event()
+        self.started_at = 0.0
+
+    def run(self) -> None:
+        if not self._is_heard():
+            return
+        samples, frame = self._loop.samples, self._loop.frame_samples
+        step = max(1, min(MESSAGE_BYTES // samples[0].nbytes, frame))
+        self.started_at, sent = time.monotonic(), 0
+        for first in itertools.cycle(range(0, len(samples), step)):
+            part = samples[first : first + step]
+            sent += len(part)
+            if self._rate_hz:
+                time.sleep(max(self.started_at + sent / self._rate_hz - time.monotonic(), 0))
+            if not self._is_heard():
+                return
+            self._sender.send(part)
+            if time.monotonic() - self.started_at > self._seconds and sent > 3 * frame:
+                break
+        if self._is_heard():
+            self._sender.end()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self.join()
+
+    def _is_heard(self) -> bool:
+        """Wait for room, so that no send can block for ever on a daemon that has died."""
+        while not self._stopping.is_set():
+            if self._sender.wait_for_receiver(0.2):
+                return True
+        return False
+
+
+def _daemon_config(config: Config, source: SourceSettings, rate_hz: float | None) -> Config:
+    waveform = replace(config.waveform, sample_rate_hz=rate_hz or config.waveform.sample_rate_hz)
+    publish = Publish(endpoint=ANY_PORT, symbols=config.publish.symbols, wait_for_subscribers=1)
+    return replace(config, waveform=waveform, source=source, publish=publish)
+
+
+def _listen(
+    loop: Loop, daemon: LocalDaemon, subscriber: Subscriber, seconds: float
+) -> list[tuple[float, int]]:
+    """The time and frame of each right packet. The daemon is stopped `seconds` after the first."""
+    heard: list[tuple[float, int]] = []
+    started, stopped = time.monotonic(), False
+    while not subscriber.ended:
+        packet, now = subscriber.receive(0.1), time.monotonic()
+        if isinstance(packet, Packet):
+            if loop.was_sent(packet.sample, packet.user, packet.payload):
+                heard.append((now, loop.frame_of(packet.sample)))
+        elif now - (heard[-1][0] if heard else started) > _PATIENCE_S:
+            raise RuntimeError(f"the daemon gave no packet for {_PATIENCE_S:.0f} s")
+        else:
+            daemon.check()
+        if not stopped and now > (heard[0][0] if heard else started + 2) + seconds:
+            daemon.process.terminate()
+            stopped = True
+    return heard
+
+
+def _trial(
+    loop: Loop, config: Config, status: Status, heard: list[tuple[float, int]], started_at: float
+) -> Trial:
+    last = {frame: at - started_at for at, frame in heard}
+    frame_s = loop.frame_samples / config.waveform.sample_rate_hz
+    frames, arrivals_s = np.array(list(last), float), np.array(list(last.values()))
+    return Trial(status, frame_s, frames, arrivals_s, len(heard))
+
+
+@contextmanager
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
