@@ -50,12 +50,10 @@ class FrameFinder:
             alone = min(alone, law.evidence(_HIGHEST_SEARCH_SHARE))
         return alone, law.least_evidence(beams * users, log_rate - users * log_trials)
 
-    def _scores(self, evidence: np.ndarray) -> np.ndarray:
-        """Above 1 where `evidence[user, ...]` deserves a closer look."""
-        scores: np.ndarray = np.maximum(
-            evidence.max(axis=0) / self._alone, evidence.sum(axis=0) / self._together
-        )
-        return scores
+    def _stands_out(self, evidence: np.ndarray) -> np.ndarray:
+        """Where `evidence[user, ...]` deserves a closer look."""
+        marks: np.ndarray = evidence.max(axis=0) > self._alone
+        return marks | (evidence.sum(axis=0) > self._together)
 
     def restart(self, first_sample: int) -> None:
         """Begin a new run of samples without gaps."""
@@ -121,9 +119,11 @@ class FrameFinder:
     def _search_segment(self, samples: Samples, first_sample: int) -> tuple[int | None, int]:
         """The first frame's start if there is one, and where to go on if not."""
         origin = self._cursor - first_sample
-        scores = self._scores(self._search(self._read(samples, origin, self._search.instants)))
+        evidence = self._search(self._read(samples, origin, self._search.instants))
+        # The best place is the one that holds all users, not the one that suits the strongest.
+        scores = evidence.sum(axis=0) * self._stands_out(evidence)
         peak = 0
-        while (above := np.flatnonzero(scores[peak:] > 1)).size:
+        while (above := np.flatnonzero(scores[peak:])).size:
             peak += int(above[0])
             while higher := int(np.argmax(scores[peak : peak + self._peak_span])):
                 peak += higher
@@ -140,7 +140,7 @@ class FrameFinder:
         size = self._waveform.fft_size
         is_plain, evidence, offset = self._confirmer.score(self._read(samples, first, size))
         if is_plain or (
-            self._scores(evidence) > 1
+            self._stands_out(evidence)
             and self._confirmer.fits(self._read(samples, first + offset, size))
         ):
             return offset
