@@ -1,5 +1,6 @@
 """The floor: one core drops the prefixes and runs one FFT over every antenna's blocks."""
 
+import math
 import time
 from collections.abc import Iterator
 from itertools import product
@@ -63,8 +64,9 @@ class FftPass:
     def seconds_per_sample(self, blocks: Samples) -> float:
         # Processor time: other work on the machine must not make the floor look slow.
         started = time.thread_time()
-        batches: int = sum(1 for _ in self.spectra(blocks))
-        return (time.thread_time() - started) / (batches * self.batch * int(blocks[0].size))
+        batches = sum(1 for _ in self.spectra(blocks))
+        samples = batches * self.batch * math.prod(blocks.shape[1:])
+        return (time.thread_time() - started) / float(samples)
 
 
 class Floor:

@@ -24,6 +24,7 @@ from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
 
 MESSAGE_BYTES = 1 << 19
 _PATIENCE_S = 60.0
+_SETTLE_S = 0.1
 _RADIO_MODULE = "libvirtual_radio.so"
 # An overload that buffers still hide shows as delay that grows by this share of the run.
 _MOST_SLIP = 0.02
@@ -76,6 +77,7 @@ def from_zeromq(
         config = _daemon_config(loop.config, ZmqSettings(sender.endpoint, socket), rate_hz)
         pacer = _Pacer(sender, loop, seconds, rate_hz)
         with LocalDaemon(config) as daemon, Subscriber(daemon.endpoint, ["data/"]) as subscriber:
+            _await_reading(daemon, subscriber)
             pacer.start()
             try:
                 heard = _listen(loop, daemon, subscriber, math.inf)
@@ -151,6 +153,17 @@ def _daemon_config(config: Config, source: SourceSettings, rate_hz: float | None
     waveform = replace(config.waveform, sample_rate_hz=rate_hz or config.waveform.sample_rate_hz)
     publish = Publish(endpoint=ANY_PORT, symbols=config.publish.symbols, wait_for_subscribers=1)
     return replace(config, waveform=waveform, source=source, publish=publish)
+
+
+def _await_reading(daemon: LocalDaemon, subscriber: Subscriber) -> None:
+    """The daemon reads once it has seen its subscriber and started its workers."""
+    deadline = time.monotonic() + _PATIENCE_S
+    while subscriber.status is None or not subscriber.status.workers:
+        subscriber.receive(0.02)
+        daemon.check()
+        if time.monotonic() > deadline:
+            raise RuntimeError(f"the daemon had no workers after {_PATIENCE_S:.0f} s")
+    time.sleep(_SETTLE_S)
 
 
 def _listen(

@@ -122,4 +122,6 @@ def comfortable_snr_db(config: Config) -> float:
     spare_antennas = max(config.array.antennas - len(config.users) + 1, 1)
     # Few antennas also mean deep fades, which only a code bridges.
     fade_db = 40 if any(user.code == "none" for user in config.users) else 12
-    return round(needed + 10 + fade_db / spare_antennas**0.5 - 10 * math.log10(spare_antennas))
+    return round(
+        needed + 10 + fade_db / math.sqrt(spare_antennas) - 10 * math.log10(spare_antennas)
+    )
