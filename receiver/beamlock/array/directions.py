@@ -27,7 +27,7 @@ def correlation(taps: Samples, distance: int) -> complex:
             lanes += load(taps, d, antenna + distance) * conj(load(taps, d, antenna))
         for antenna in range(in_vectors, pairs):
             rest += taps[d, antenna + distance] * taps[d, antenna].conjugate()
-    return complex(total(lanes) + rest) / pairs
+    return complex((total(lanes) + rest) / pairs)
 
 
 @kernel

@@ -132,9 +132,9 @@ def solve(
 ) -> None:
     """Solve (Hᴴ·H + V⁻¹)·x = Hᴴ·y for each block, by conjugate gradients.
 
-    `diagonals` are from `carrier_errors`. It stops when the preconditioned residual, in units of the noise,
-    is below `tolerance` for the mean lane. Users that are not `coupled` need only the first,
-    diagonal step.
+    `diagonals` are from `carrier_errors`. It stops when the preconditioned residual, in units of
+    the noise, is below `tolerance` for the mean lane. Users that are not `coupled` need only the
+    first, diagonal step.
     """
     users, size = diagonals.shape[1:]
     inverse_diagonal, lone = (

@@ -93,7 +93,7 @@ class FrameDecoder:
             return offset, list(zip(best.equalized, best.decoded, strict=True))
         blocks = frame_at(0).reshape(-1, self._waveform.block_samples, samples.shape[1])
         blocks = blocks[:, self._waveform.cyclic_prefix :]
-        heard = []
+        heard: Heard = []
         for equalized in sorted(self._paper.equalize(blocks), key=lambda e: self._indices[e.user]):
             user = self._indices[equalized.user]
             decoded = self._decoders[user](equalized)

@@ -53,7 +53,8 @@ class FrameFinder:
     def _stands_out(self, evidence: np.ndarray) -> np.ndarray:
         """Where `evidence[user, ...]` deserves a closer look."""
         marks: np.ndarray = evidence.max(axis=0) > self._alone
-        return marks | (evidence.sum(axis=0) > self._together)
+        marks |= evidence.sum(axis=0) > self._together
+        return marks
 
     def restart(self, first_sample: int) -> None:
         """Begin a new run of samples without gaps."""

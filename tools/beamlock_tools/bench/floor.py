@@ -97,7 +97,7 @@ class Floor:
             best, self.way = min(
                 (way.seconds_per_sample(self._blocks), way.name) for way in self._finalists
             )
-        return best
+        return float(best)
 
 
 def _empty(*shape: int) -> Samples:
