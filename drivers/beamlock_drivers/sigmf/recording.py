@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamlock_drivers.formats import sample_format
+from beamlock_drivers.sigmf.mapped import MappedFile, MappedSamples
 from beamlock_drivers.sigmf.metadata import Capture, Metadata
 from beamlock_drivers.sigmf.storage import StoredFile
 from beamlock_drivers.source import MAX_SAMPLE_INDEX, InputError
@@ -42,6 +43,13 @@ class Recording:
     def read(self, byte_offset: int, out: NDArray[np.complex64]) -> None:
         raw = self._data.lend(byte_offset, out.size * self.format.sample_bytes)
         self.format.decode(raw, out)
+
+    def in_place(self, byte_offset: int, instants: int) -> MappedSamples | None:
+        """Those instants with no copy, if the file holds them as the receiver needs them."""
+        if not (self.format.is_native and isinstance(self._data, MappedFile)):
+            return None
+        samples = MappedSamples(self._data, byte_offset, instants, self.channels)
+        return samples if samples.is_aligned else None
 
     def close(self) -> None:
         self._data.close()

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from beamlock_drivers.settings import SigmfSettings
 from beamlock_drivers.sigmf.locate import open_recordings
+from beamlock_drivers.sigmf.mapped import MappedSamples
 from beamlock_drivers.sigmf.recording import Recording
 from beamlock_drivers.source import Chunk, End, InputError, same_rate
 
@@ -96,13 +97,30 @@ class SigmfSource:
         self._position = max(0, stored_instant)
         self._restarts: int | None = None
 
+    def in_place(self) -> MappedSamples | None:
+        """What `read` has yet to give, if it lies in one piece and needs no conversion.
+
+        `advance` then takes the place of `read`.
+        """
+        if len(self._recordings) > 1 or self._position >= self._stop:
+            return None
+        recording, first = self._recordings[0], self._pieces[0].byte_offsets[0]
+        for piece, end in zip(self._pieces, self._ends, strict=True):
+            if piece.byte_offsets[0] != first + (end - piece.count) * recording.instant_bytes:
+                return None
+        offset = first + self._position * recording.instant_bytes
+        return recording.in_place(offset, self._stop - self._position)
+
+    def advance(self, most_instants: int) -> Chunk | End:
+        """The next chunk, without its samples."""
+        if self._position >= self._stop:
+            return End()
+        return self._pass(*self._next_stretch(most_instants))
+
     def read(self, out: NDArray[np.complex64], timeout_s: float) -> Chunk | End:
         if self._position >= self._stop:
             return End()
-        index = bisect.bisect_right(self._ends, self._position)
-        piece = self._pieces[index]
-        skipped = self._position - (self._ends[index] - piece.count)
-        count = min(len(out), piece.count - skipped, self._stop - self._position)
+        piece, skipped, count = self._next_stretch(len(out))
         offsets = [
             offset + skipped * recording.instant_bytes
             for recording, offset in zip(self._recordings, piece.byte_offsets, strict=True)
@@ -111,6 +129,21 @@ class SigmfSource:
             self._recordings[0].read(offsets[0], out[:count])
         else:
             count = self._join(offsets, out[:count])
+        return self._pass(piece, skipped, count)
+
+    def close(self) -> None:
+        for recording in self._recordings:
+            recording.close()
+
+    def _next_stretch(self, most_instants: int) -> tuple[_Piece, int, int]:
+        """The current piece, how much of it is behind us, and how much may be taken."""
+        index = bisect.bisect_right(self._ends, self._position)
+        piece = self._pieces[index]
+        skipped = self._position - (self._ends[index] - piece.count)
+        count = min(most_instants, piece.count - skipped, self._stop - self._position)
+        return piece, skipped, count
+
+    def _pass(self, piece: _Piece, skipped: int, count: int) -> Chunk:
         self._position += count
         fresh, self._restarts = piece.restarts != self._restarts, piece.restarts
         first_sample = piece.first_sample + skipped
@@ -119,10 +152,6 @@ class SigmfSource:
             sample, time_ns = piece.time_anchor
             time_ns += round((first_sample - sample) * 1e9 / self.sample_rate_hz)
         return Chunk(first_sample, count, fresh, time_ns)
-
-    def close(self) -> None:
-        for recording in self._recordings:
-            recording.close()
 
     def _join(self, offsets: list[int], out: NDArray[np.complex64]) -> int:
         """One transposition of all channels is much faster than scattering each by itself."""

@@ -2,7 +2,6 @@
 
 import contextlib
 import lzma
-import mmap
 import posixpath
 import tarfile
 import zipfile
@@ -14,11 +13,11 @@ from typing import IO, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from beamlock_drivers.sigmf.mapped import MappedFile
 from beamlock_drivers.source import InputError
 
 MAX_ARCHIVE_MEMBERS = 10_000
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
-_RELEASE_BYTES = 2 << 20  # a huge page: the kernel may map this much around each byte read
 
 
 @contextlib.contextmanager
@@ -41,41 +40,6 @@ class StoredFile(Protocol):
         """These bytes, good until the next call."""
 
     def close(self) -> None: ...
-
-
-class MappedFile:
-    """A file, or a stretch of one, by memory map. Pages are let go once they have been read."""
-
-    def __init__(self, name: str, path: Path, offset: int = 0, size: int | None = None) -> None:
-        self.name = name
-        self._offset = offset
-        self._map: mmap.mmap | None = None
-        self._held = (0, 0)
-        with reading(name):
-            if not path.is_file():  # opening a pipe would wait for its writer
-                raise InputError(f"{name} is missing, or is not a plain file")
-            available = max(0, path.stat().st_size - offset)
-            self.size = available if size is None else min(size, available)
-            if self.size:
-                with path.open("rb") as file:
-                    self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-
-    def lend(self, offset: int, length: int) -> NDArray[np.uint8]:
-        if self._map is None:
-            return np.empty(0, np.uint8)
-        start = self._offset + offset
-        if self._map.size() < start + length:  # touching it would be a SIGBUS
-            raise InputError(f"{self.name} became shorter while it was being read")
-        low, high = self._held
-        if high > low:
-            low -= low % _RELEASE_BYTES
-            self._map.madvise(mmap.MADV_DONTNEED, low, high - low)
-        self._held = (start, start + length)
-        return np.frombuffer(self._map, np.uint8, length, start)
-
-    def close(self) -> None:
-        # Dropped rather than closed: closing fails while a traceback holds a lent array.
-        self._map = None
 
 
 class _CompressedFile:
@@ -121,7 +85,8 @@ class Folder:
             return not (self._path / name).resolve().is_relative_to(self._path.resolve())
 
     def open(self, name: str) -> StoredFile:
-        return MappedFile(str(self._path / name), self._path / name)
+        with reading(self._path / name):
+            return MappedFile(str(self._path / name), self._path / name)
 
 
 class Archive:
@@ -158,7 +123,8 @@ class Archive:
         if member is None:
             raise InputError(f"{label} is missing, or is not a plain file")
         if isinstance(member, tarfile.TarInfo) and not (self._compressed or member.issparse()):
-            return MappedFile(label, self._path, member.offset_data, member.size)
+            with reading(label):
+                return MappedFile(label, self._path, member.offset_data, member.size)
         # A handle of its own, since a compressed stream only moves forward cheaply.
         with reading(label), contextlib.ExitStack() as stack:
             if isinstance(member, zipfile.ZipInfo):

@@ -6,7 +6,10 @@ import threading
 import time
 from collections import deque
 
-from beamlock.service.ring import Ring
+from beamlock.service.ring import Store
+from beamlock.service.sizing import Sizing
+from beamlock_drivers.sigmf.mapped import MappedSamples
+from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import Chunk, End, Source
 
 STALL_S = 0.05
@@ -21,10 +24,10 @@ class Intake:
     before it in the ring; End; None for a pause; or the exception that ended the source.
     """
 
-    def __init__(self, source: Source, ring: Ring, step_instants: int) -> None:
+    def __init__(self, source: Source, store: Store, sizing: Sizing) -> None:
         self._source = source
-        self._ring = ring
-        self._step = step_instants
+        self._store = store
+        self._step, self._capacity = sizing.step_instants, sizing.ring_instants
         self._needed_from = 0
         self._paused = True
         self._stopped = False
@@ -54,14 +57,17 @@ class Intake:
         self.stop()
 
     def _has_room(self) -> bool:
-        return self.written + self._step - self._needed_from <= self._ring.capacity
+        return self.written + self._step - self._needed_from <= self._capacity
+
+    def _next_event(self) -> Chunk | End | None:
+        return self._source.read(self._store.view(self.written, self._step), STALL_S)
 
     def _read(self) -> bool:
         """Whether it added an event."""
         started = time.thread_time()
         event: Chunk | End | Exception | None
         try:
-            event = self._source.read(self._ring.view(self.written, self._step), STALL_S)
+            event = self._next_event()
         except Exception as error:  # The pipeline raises it, once the frames in hand are out.
             event, self._stopped = error, True
         self.cpu_s += time.thread_time() - started
@@ -74,6 +80,19 @@ class Intake:
         return True
 
 
+class InPlaceIntake(Intake):
+    """For a recording that is its own store, so that there is nothing to copy."""
+
+    def __init__(self, source: SigmfSource, samples: MappedSamples, sizing: Sizing) -> None:
+        super().__init__(source, samples, sizing)
+        self._advance, self._check = source.advance, samples.check
+
+    def _next_event(self) -> Chunk | End:
+        event = self._advance(self._step)
+        self._check(self.written + (event.count if isinstance(event, Chunk) else 0))
+        return event
+
+
 class ThreadedIntake(Intake):
     """Reads in a thread, so that a silent or stuck source never holds up results or status.
 
@@ -82,8 +101,8 @@ class ThreadedIntake(Intake):
 
     _MOST_EVENTS = 100_000
 
-    def __init__(self, source: Source, ring: Ring, step_instants: int) -> None:
-        super().__init__(source, ring, step_instants)
+    def __init__(self, source: Source, store: Store, sizing: Sizing) -> None:
+        super().__init__(source, store, sizing)
         self.bell, self._bell_push = socket.socketpair()
         self.bell.setblocking(False)
         self._bell_push.setblocking(False)

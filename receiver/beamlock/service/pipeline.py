@@ -9,14 +9,15 @@ import numpy as np
 
 from beamlock.service import scope
 from beamlock.service.engine import Engine
-from beamlock.service.intake import STALL_S, Intake, ThreadedIntake
+from beamlock.service.intake import STALL_S, InPlaceIntake, Intake, ThreadedIntake
 from beamlock.service.messages import State
 from beamlock.service.outlet import Outlet
 from beamlock.service.pool import Pool
-from beamlock.service.ring import Ring
+from beamlock.service.ring import Ring, Store
 from beamlock.service.scheduler import Scheduler, held_instants
 from beamlock.service.sizing import size_up
 from beamlock.service.tasks import Task
+from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import Chunk, End, Source
 
 # What a live receiver gives up as it falls behind, by the share of the ring in use.
@@ -47,9 +48,12 @@ class Pipeline:
         self._engine, self._source, self._outlet = engine, source, outlet
         self._threaded, self._keep_running = threaded, keep_running
         held = held_instants(engine.finder, engine.margin)
-        self._sizing = size_up(engine.config, held_instants=held, live=source.live)
-        self._ring = Ring(self._sizing.ring_instants, engine.config.array.antennas)
-        self._scheduler = Scheduler(engine.config, engine.finder, engine.margin, self._ring)
+        self._in_place = source.in_place() if isinstance(source, SigmfSource) else None
+        self._sizing = size_up(
+            engine.config, held_instants=held, live=source.live, in_place=bool(self._in_place)
+        )
+        self._store: Store = self._in_place or Ring(self._sizing.ring_instants, source.channels)
+        self._scheduler = Scheduler(engine.config, engine.finder, engine.margin, self._store)
         self._reading = True
         self._failure: Exception | None = None
         self._scope_due = 0.0
@@ -63,20 +67,24 @@ class Pipeline:
         with ExitStack() as stack, np.errstate(all="ignore"):
             selector = stack.enter_context(selectors.PollSelector())
             engine, sizing = self._engine, self._sizing
-            self._pool = Pool(engine.config, sizing, engine.runner, self._ring, selector)
+            self._pool = Pool(engine.config, sizing, engine.runner, self._store, selector)
             stack.callback(self._pool.close)
-            if self._threaded:
-                intake = ThreadedIntake(self._source, self._ring, sizing.step_instants)
-                selector.register(intake.bell, selectors.EVENT_READ, intake.answer_bell)
-                self._intake: Intake = intake
-            else:
-                self._intake = Intake(self._source, self._ring, sizing.step_instants)
+            self._intake = self._start_intake(selector)
             stack.callback(self._intake.close)
             while self._reading or self._pool.oldest_position is not None:
                 self._turn(selector, should_stop)
             self._send_status("ended")
         if self._failure:
             raise self._failure
+
+    def _start_intake(self, selector: selectors.BaseSelector) -> Intake:
+        if self._in_place and isinstance(self._source, SigmfSource):
+            return InPlaceIntake(self._source, self._in_place, self._sizing)
+        if not self._threaded:
+            return Intake(self._source, self._store, self._sizing)
+        intake = ThreadedIntake(self._source, self._store, self._sizing)
+        selector.register(intake.bell, selectors.EVENT_READ, intake.answer_bell)
+        return intake
 
     def _turn(self, selector: selectors.BaseSelector, should_stop: Callable[[], bool]) -> None:
         intake, pool, seconds = self._intake, self._pool, self._outlet.totals.seconds
@@ -117,6 +125,7 @@ class Pipeline:
 
     def _release(self) -> None:
         needed, oldest = self._scheduler.needed_position, self._pool.oldest_position
+        self._store.release(needed)
         self._intake.release(needed if oldest is None else min(needed, oldest))
 
     def _search(self, *, everything: bool = False) -> None:
@@ -183,7 +192,7 @@ class Pipeline:
         end = self._scheduler.position
         count = min(end - self._scheduler.needed_position, scope.INSTANTS)
         if no_frame_came and self._scope_wanted and count and end > self._scope_position:
-            samples = self._ring.view(end - count, count)
+            samples = self._store.view(end - count, count)
             self._outlet.add(self._engine.runner.scope_maker.measure(samples))
         self._scope_position = end
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from beamlock.config import Config
-from beamlock.service.ring import Ring
+from beamlock.service.ring import Store
 from beamlock.service.runner import TaskRunner
 from beamlock.service.sizing import Sizing
 from beamlock.service.tasks import Outcome, Task
@@ -48,11 +48,11 @@ class Pool:
         config: Config,
         sizing: Sizing,
         runner: TaskRunner,
-        ring: Ring,
+        store: Store,
         selector: selectors.BaseSelector,
     ) -> None:
         self._batch_frames = sizing.batch_frames
-        self._start_worker = partial(Worker, runner, ring)
+        self._start_worker = partial(Worker, runner, store)
         self._selector = selector
         job_samples = sizing.step_instants * config.array.antennas
         self._timeout_s = (

@@ -5,7 +5,7 @@ import math
 import mmap
 import os
 import tempfile
-from typing import BinaryIO
+from typing import BinaryIO, Protocol
 
 import numpy as np
 import psutil
@@ -13,6 +13,18 @@ import psutil
 from beamlock.arrays import Samples
 
 _MAP_FIXED = 0x10
+
+
+class Store(Protocol):
+    """Where the samples in flight lie: a `Ring`, or a recording that needs no copy."""
+
+    def view(self, position: int, count: int) -> Samples: ...
+
+    def prepare(self, position: int, count: int) -> None:
+        """This process is about to read all of these."""
+
+    def release(self, position: int) -> None:
+        """This process is done with the samples before `position`."""
 
 
 class Ring:
@@ -36,14 +48,20 @@ class Ring:
             ) from None
         self._samples = np.frombuffer(self._memory, np.complex64).reshape(-1, antennas)
         self._samples[: self.capacity] = 0
+        self._mapped_in = os.getpid()
 
     def view(self, position: int, count: int) -> Samples:
         start = position % self.capacity
         return self._samples[start : start + count]
 
-    def touch(self) -> None:
-        """Map every page into this process now, rather than one by one while frames wait."""
-        self._samples[: self.capacity].view(np.uint8).ravel()[:: mmap.PAGESIZE].sum()
+    def prepare(self, position: int, count: int) -> None:
+        """Map every page into a new process at once, rather than one by one, frame after frame."""
+        if self._mapped_in != os.getpid():
+            self._mapped_in = os.getpid()
+            self._samples[: self.capacity].view(np.uint8).ravel()[:: mmap.PAGESIZE].sum()
+
+    def release(self, position: int) -> None:
+        """The pages stay, since they come round again."""
 
 
 def _map_twice(size: int) -> mmap.mmap:

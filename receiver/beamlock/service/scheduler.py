@@ -2,7 +2,7 @@
 
 from beamlock.config import Config
 from beamlock.schedule.finder import FrameFinder
-from beamlock.service.ring import Ring
+from beamlock.service.ring import Store
 from beamlock.service.tasks import Task
 from beamlock_drivers.source import Chunk
 
@@ -15,11 +15,11 @@ def held_instants(finder: FrameFinder, margin: int) -> int:
 class Scheduler:
     """A run is a stretch of the stream with no gap. No frame spans two runs."""
 
-    def __init__(self, config: Config, finder: FrameFinder, margin: int, ring: Ring) -> None:
+    def __init__(self, config: Config, finder: FrameFinder, margin: int, store: Store) -> None:
         self._waveform = config.waveform
         self._finder = finder
         self._margin = margin
-        self._ring = ring
+        self._store = store
         self._run_start: int | None = None
         self._end = 0
         """The sample index after the newest sample."""
@@ -59,7 +59,7 @@ class Scheduler:
         if self._run_start is None:
             return []
         first = self._kept_from(self._run_start)
-        samples = self._ring.view(self._position_of(first), self._end - first)
+        samples = self._store.view(self._position_of(first), self._end - first)
         starts = self._finder.find(samples, first, pause=pause, final=final)
         return [self._task(int(start), first) for start in starts]
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from beamlock.config import Config
 
 _BATCH_BYTES = 3_000_000
+# A recording read in place has no copy to keep in the cache.
+_IN_PLACE_BATCH_BYTES = 16_000_000
 _MOST_BATCH_FRAMES = 32
 _MOST_QUEUED_BYTES = 1_000_000_000
 _LIVE_SLACK_S = 2.0
@@ -39,11 +41,12 @@ class Sizing:
         return self.held_instants + self.lead_instants + self.step_instants
 
 
-def size_up(config: Config, *, held_instants: int, live: bool) -> Sizing:
+def size_up(config: Config, *, held_instants: int, live: bool, in_place: bool) -> Sizing:
     workers = worker_count(config)
     frame = config.waveform.frame_samples
     instant_bytes = 8 * config.array.antennas
-    batch = max(1, min(_BATCH_BYTES // (frame * instant_bytes), _MOST_BATCH_FRAMES))
+    batch_bytes = _IN_PLACE_BATCH_BYTES if in_place else _BATCH_BYTES
+    batch = max(1, min(batch_bytes // (frame * instant_bytes), _MOST_BATCH_FRAMES))
     step = batch * frame
     # Enough to keep every worker busy. More would only push the samples out of the cache.
     slack = min((3 * workers - 1) * step, _MOST_QUEUED_BYTES // instant_bytes)

@@ -17,7 +17,7 @@ from typing import NoReturn
 import msgspec
 import numpy as np
 
-from beamlock.service.ring import Ring
+from beamlock.service.ring import Store
 from beamlock.service.runner import TaskRunner
 from beamlock.service.tasks import Outcome, Task
 
@@ -50,7 +50,7 @@ def _framed(message: Job | Reply) -> bytes:
 class Worker:
     """A fork of this process, so it has the ring and the warmed-up kernels from birth."""
 
-    def __init__(self, runner: TaskRunner, ring: Ring) -> None:
+    def __init__(self, runner: TaskRunner, store: Store) -> None:
         self.line, far_end = socket.socketpair()
         self._received = bytearray()
         # Until the child has its own handlers, it would take signals as if it were the parent.
@@ -61,7 +61,7 @@ class Worker:
                 warnings.simplefilter("ignore", DeprecationWarning)
                 self.pid = os.fork()
                 if self.pid == 0:
-                    _live_and_exit(far_end, runner, ring)
+                    _live_and_exit(far_end, runner, store)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
@@ -99,11 +99,11 @@ class Worker:
         return f"died of signal {-code}" if code < 0 else f"exited with status {code}"
 
 
-def _live_and_exit(line: socket.socket, runner: TaskRunner, ring: Ring) -> NoReturn:
+def _live_and_exit(line: socket.socket, runner: TaskRunner, store: Store) -> NoReturn:
     try:
         _leave_parent(line)
-        ring.touch()
-        _serve(line, runner, ring)
+        store.prepare(0, 0)
+        _serve(line, runner, store)
     except ConnectionError:
         pass
     except BaseException:
@@ -130,14 +130,16 @@ def _leave_parent(line: socket.socket) -> None:
     np.seterr(all="ignore")
 
 
-def _serve(line: socket.socket, runner: TaskRunner, ring: Ring) -> None:
+def _serve(line: socket.socket, runner: TaskRunner, store: Store) -> None:
     incoming = line.makefile("rb")
     while len(prefix := incoming.read(_LENGTH.size)) == _LENGTH.size:
         job = _job_decoder.decode(incoming.read(_LENGTH.unpack(prefix)[0]))
         cpu_start, wall_start = time.thread_time(), time.monotonic()
-        outcomes = [
-            runner.run(task, ring.view(task.position, task.count), retries=job.retries)
-            for task in job.tasks
-        ]
+        outcomes = []
+        for task in job.tasks:
+            store.release(task.position)
+            store.prepare(task.position, task.count)
+            samples = store.view(task.position, task.count)
+            outcomes.append(runner.run(task, samples, retries=job.retries))
         reply = Reply(outcomes, time.thread_time() - cpu_start, time.monotonic() - wall_start)
         line.sendall(_framed(reply))

@@ -1,0 +1,93 @@
+"""Files by memory map, with pages let go once they have been read."""
+
+import contextlib
+import mmap
+import sys
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamlock_drivers.source import InputError
+
+_RELEASE_BYTES = 2 << 20  # a huge page: the kernel may map this much around each byte read
+_MADV_POPULATE_READ = 22  # Linux 5.14
+
+
+class MappedFile:
+    """A file, or a stretch of one."""
+
+    def __init__(self, name: str, path: Path, offset: int = 0, size: int | None = None) -> None:
+        self.name = name
+        self._offset = offset
+        self._map: mmap.mmap | None = None
+        self._held_from = 0
+        if not path.is_file():  # opening a pipe would wait for its writer
+            raise InputError(f"{name} is missing, or is not a plain file")
+        available = max(0, path.stat().st_size - offset)
+        self.size = available if size is None else min(size, available)
+        if self.size:
+            with path.open("rb") as file:
+                self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+
+    def lend(self, offset: int, length: int) -> NDArray[np.uint8]:
+        self.check(offset + length)
+        self.release(offset)
+        return self.view(offset, length)
+
+    def view(self, offset: int, length: int) -> NDArray[np.uint8]:
+        if self._map is None:
+            return np.empty(0, np.uint8)
+        return np.frombuffer(self._map, np.uint8, length, self._offset + offset)
+
+    def check(self, end: int) -> None:
+        """Raise if the bytes up to `end` are gone, since touching them would be a SIGBUS."""
+        if self._map is not None and self._map.size() < self._offset + end:
+            raise InputError(f"{self.name} became shorter while it was being read")
+
+    def populate(self, offset: int, length: int) -> None:
+        """Map these pages in one call: quicker than a fault for each, and prefetching needs it."""
+        if self._map is not None and sys.platform == "linux":
+            before = (self._offset + offset) % mmap.PAGESIZE
+            with contextlib.suppress(OSError):
+                start = self._offset + offset - before
+                self._map.madvise(_MADV_POPULATE_READ, start, length + before)
+
+    def release(self, offset: int) -> None:
+        """Take the pages before `offset` out of this process's memory."""
+        end = (self._offset + offset) // _RELEASE_BYTES * _RELEASE_BYTES
+        if self._map is not None and end > self._held_from:
+            self._map.madvise(mmap.MADV_DONTNEED, self._held_from, end - self._held_from)
+        self._held_from = end
+
+    def close(self) -> None:
+        # Dropped rather than closed: closing fails while a traceback holds a lent array.
+        self._map = None
+
+
+class MappedSamples:
+    """The complex64 instants of a file from byte `offset` on, read where they lie.
+
+    It has the methods of the receiver's ring, and a forked process can use it as well.
+    """
+
+    def __init__(self, file: MappedFile, offset: int, instants: int, channels: int) -> None:
+        self._file, self._offset, self._instant_bytes = file, offset, 8 * channels
+        raw = file.view(offset, instants * self._instant_bytes)
+        self._samples = raw.view(np.complex64).reshape(instants, channels)
+        self.is_aligned = self._samples.flags.aligned
+
+    def view(self, position: int, count: int) -> NDArray[np.complex64]:
+        return self._samples[position : position + count]
+
+    def check(self, position: int) -> None:
+        self._file.check(self._byte(position))
+
+    def prepare(self, position: int, count: int) -> None:
+        self._file.populate(self._byte(position), count * self._instant_bytes)
+
+    def release(self, position: int) -> None:
+        self._file.release(self._byte(position))
+
+    def _byte(self, position: int) -> int:
+        return self._offset + position * self._instant_bytes
