@@ -12,6 +12,7 @@ from beamlock.arrays import Floats, Indices, Samples
 from beamlock.simd.fft import fft, inverse_fft
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import Lanes, conj, dot, power
+from beamlock.simd.maths import mix_rows
 from beamlock.simd.memory import load, spread, store, total
 
 _MOST_ITERATIONS = 60
@@ -30,6 +31,8 @@ class Links(NamedTuple):
     turns: Samples
     order: Indices
     """The natural bin of each bit-reversed one."""
+    overlaps: Samples
+    """Empty for orthogonal beams. For `Streams`, which are beams of one pair each, theirs."""
 
 
 @kernel
@@ -99,19 +102,45 @@ def correlate(
 
 
 @kernel
-def _apply(links: Links, lone: Floats, x: Floats, out: Floats, work: Floats) -> Lanes:
-    """out = A·x, and xᴴ·A·x. `lone` is the diagonal that needs no FFT."""
+def _leak(links: Links, x: Floats, out: Floats, streams: Floats, work: Floats) -> None:
+    """Add to `out` what the matched filter takes in from other users' streams."""
+    count, size = links.users.size, links.turns.size
+    for b in range(count):
+        _clear(streams[b], size)
+        _add_signal(links, b, x, streams[b], work[0])
+    sent, leaked = work[0], work[1]
+    for instant in range(size):
+        for b in range(count):
+            store(load(streams, b, instant), sent, b)
+        mix_rows(links.overlaps, sent, leaked)
+        for b in range(count):
+            store(load(leaked, b), streams, b, instant)
+    for b in range(count):
+        _match(links, b, streams[b], out, work[0])
+
+
+@kernel
+def _clear(beam: Floats, size: int) -> None:
+    for instant in range(size):
+        store(spread(0j), beam, instant)
+
+
+@kernel
+def _apply(
+    links: Links, lone: Floats, x: Floats, out: Floats, beams: Floats, work: Floats
+) -> Lanes:
+    """out = A·x, and xᴴ·A·x. `lone` is the diagonal that needs no FFT. `beams` is scratch."""
     users, size = lone.shape
     for user in range(users):
         for bin_ in range(size):
             store(load(x, user, bin_) * lone[user, bin_], out, user, bin_)
-    beam = work[1]
+    if links.overlaps.size:
+        _leak(links, x, out, beams, work)
     for b in range(links.firsts.size - 1):
         if links.firsts[b + 1] - links.firsts[b] > 1:
-            for instant in range(size):
-                store(spread(0j), beam, instant)
-            _add_signal(links, b, x, beam, work[0])
-            _match(links, b, beam, out, work[0])
+            _clear(work[1], size)
+            _add_signal(links, b, x, work[1], work[0])
+            _match(links, b, work[1], out, work[0])
     energy = spread(1e-30)
     for user in range(users):
         for bin_ in range(size):
@@ -130,7 +159,7 @@ def solve(
     vectors: Floats,
     work: Floats,
 ) -> None:
-    """Solve (Hᴴ·H + V⁻¹)·x = Hᴴ·y for each block, by conjugate gradients.
+    """Solve (Hᴴ·H + V⁻¹)·x = Hᴴ·y for each block, by conjugate gradients. Spoils `beams`.
 
     `diagonals` are from `carrier_errors`. It stops when the preconditioned residual, in units of
     the noise, is below `tolerance` for the mean lane. Users that are not `coupled` need only the
@@ -161,7 +190,7 @@ def solve(
                 store(step, direction, user, bin_)
                 store(step * (0.0 if coupled else 1.0), x, user, bin_)
         for _ in range(_MOST_ITERATIONS if coupled else 0):
-            length = left / _apply(links, lone, direction, image, work)
+            length = left / _apply(links, lone, direction, image, beams[group], work)
             before, left = left, spread(1e-30)
             for user in range(users):
                 for bin_ in range(size):
@@ -170,8 +199,9 @@ def solve(
                     store(moved, x, user, bin_)
                     store(rest, residual, user, bin_)
                     left += power(rest) * inverse_diagonal[user, bin_]
-            # What is left goes through the diagonal too, which saves an iteration.
-            done = not total(left) > tolerance * 16
+            # What is left goes through the diagonal too, which gains nearly as much as an iteration.
+            last_gain = min(4 * total(left) / total(before), 1.0)
+            done = not total(left) * last_gain > tolerance * 16
             keep = left / before
             for user in range(users):
                 for bin_ in range(size):

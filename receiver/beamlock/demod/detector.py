@@ -1,12 +1,15 @@
 """LMMSE detection over users and carriers together."""
 
+import math
+
 import numpy as np
 
 from beamlock.arrays import Floats, Indices, Samples
 from beamlock.demod.carrier_gains import carrier_errors
-from beamlock.demod.coupling import add_signals, solve
+from beamlock.demod.coupling import Links, add_signals, solve
 from beamlock.demod.frame_beams import FrameBeams, View
 from beamlock.demod.links import LinkBuilder
+from beamlock.demod.streams import find_streams
 from beamlock.simd.jit import kernel
 from beamlock.simd.memory import complex_lanes
 from beamlock.sync.joint import Channels
@@ -19,6 +22,8 @@ _LEAST_PAIR_SNR = 0.2
 _TOLERANCE = 0.15
 # A pass after a failed CRC divides all three by this.
 _CARE = 15.0
+# An FFT, with its rotation and response, costs as much as this many products for each sample.
+_FFT_PRODUCTS = 10
 
 
 class Detector:
@@ -42,18 +47,25 @@ class Detector:
         builder, count = self._builder, len(channels.users)
         care = 1.0 if guesses is None else _CARE
         priors = np.ones(count, np.float32) if guess_variances is None else guess_variances
-        beams, gains, linked = _choose(channels.taps, channels.noise_power, builder.bins.size, care)
-        links = builder.links(channels.taps, beams, gains, linked, channels.cfos)
+        taps, carriers = channels.taps, builder.bins.size
+        beams, gains, linked, least_energies = _choose(taps, channels.noise_power, carriers, care)
+        links = builder.links(taps, beams, gains, linked, channels.cfos)
         diagonals, errors, interference, magnification = carrier_errors(
             links.firsts, links.users, links.responses, channels.cfos, priors
         )
+        coupled = interference > _TOLERANCE / care
 
-        received = self._frame_beams(view, beams, gains)
+        most = self._most_streams(links, taps.shape[2]) if coupled and guesses is None else 0
+        if most >= count and (streams := find_streams(taps, beams, gains, least_energies, most)):
+            links = builder.through(links, streams)
+            diagonals = carrier_errors(*links[:3], channels.cfos, priors)[0]
+            received = self._frame_beams.mixtures(view, beams, streams.directions.conj() * gains)
+        else:
+            received = self._frame_beams(view, beams, gains)
         if guesses is not None:
             add_signals(links, builder.spectra(-guesses), received, builder.work)
         solutions = self._solutions[:count].reshape(-1, count, *self._solutions.shape[2:])
-        coupled = interference > _TOLERANCE / care
-        tolerance = _TOLERANCE / care / magnification * builder.bins.size
+        tolerance = _TOLERANCE / care / magnification * carriers
         solve(
             links, received, diagonals, coupled, tolerance, solutions, self._vectors, builder.work
         )
@@ -62,12 +74,23 @@ class Detector:
             symbols += guesses[:, 1:]
         return symbols, variances
 
+    def _most_streams(self, links: Links, antennas: int) -> int:
+        """Up to how many streams cost less than the pairs, over two iterations."""
+        # S streams take 5·S FFTs and 2·S² + S·antennas products; a pair takes 5 FFTs.
+        half_linear = (5 * _FFT_PRODUCTS + antennas) / 4
+        most = math.sqrt(half_linear**2 + 2.5 * _FFT_PRODUCTS * links.users.size) - half_linear
+        return min(int(most), self._frame_beams.most_mixtures, links.turns.size)
+
 
 @kernel
 def _choose(
     taps: Samples, noise_power: Floats, carriers: int, care: float
-) -> tuple[Indices, Floats, np.ndarray]:
-    """The beams worth forming, the gains that whiten them, and who matters in each beam."""
+) -> tuple[Indices, Floats, np.ndarray, Floats]:
+    """The beams worth forming, the gains that whiten them, and who matters in each beam.
+
+    Last comes the energy, after those gains, from which each user matters.
+    """
+    least_energies = np.empty(taps.shape[0], np.float32)
     users, dimensions, count = taps.shape
     linked, useful = np.zeros((users, count), np.bool_), np.zeros(count, np.bool_)
     for user in range(users):
@@ -80,12 +103,13 @@ def _choose(
             snr_sum += snr[b]
         # A user that fills the whole array has only a small share in each beam.
         least = snr_sum * min(_BEAM_SHARE, 0.4 / count) / care
+        least_energies[user] = min(least, _LEAST_PAIR_SNR / care) * carriers
         for b in range(count):
             useful[b] |= snr[b] >= least
-            linked[user, b] = snr[b] >= min(least, _LEAST_PAIR_SNR / care)
+            linked[user, b] = snr[b] * carriers >= least_energies[user]
     beams, gains, chosen = np.empty(count, np.int64), np.empty(count, np.float32), 0
     for b in range(count):
         if useful[b]:
             beams[chosen], gains[chosen] = b, noise_power[b] ** -0.5
             chosen += 1
-    return beams[:chosen], gains[:chosen], linked
+    return beams[:chosen], gains[:chosen], linked, least_energies

@@ -11,7 +11,7 @@ from beamlock.config import Config
 from beamlock.simd.fft import bit_reversed, fft, twiddles
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, power
-from beamlock.simd.maths import gather_rows
+from beamlock.simd.maths import gather_rows, mix_rows
 from beamlock.simd.memory import complex_lanes, load, spread, store, total, vectors_for
 
 _NO_MIXING = np.zeros((0, 0), np.complex64)
@@ -34,34 +34,47 @@ class FrameBeams:
         self._blocks = 1 + config.waveform.data_blocks
         self.groups = vectors_for(self._blocks)
         self._has_fft = antennas & (antennas - 1) == 0
-        self._tile = complex_lanes(antennas)
+        self.most_mixtures = 2 * antennas
+        self._tiles = complex_lanes(2, self.most_mixtures)
         # The spare instant keeps the beams from sharing cache sets.
         self._rows = config.waveform.fft_size + 1
-        self._buffer = complex_lanes(self.groups * antennas * self._rows)
+        self._buffer = complex_lanes(self.groups * self.most_mixtures * self._rows)
 
     def __call__(self, view: View, beams: Indices, gains: Floats) -> Floats:
         """Lanes of blocks, [group, chosen beam, instant], times `gains`; good until the next call.
 
         The training block is lane 0 of group 0.
         """
-        antennas, scale = view.samples.shape[1], view.scale
+        antennas, offsets = view.samples.shape[1], gains * view.dc[beams]
         if view.basis.is_fft and self._has_fft:
-            mixing, rows = _NO_MIXING, bit_reversed(antennas)[beams]
-            scale /= math.sqrt(antennas)
-        else:
-            mixing, rows = np.ascontiguousarray(view.basis.forward.T[beams]), beams
-        out = self._buffer[: self.groups * beams.size * self._rows]
-        out = out.reshape(self.groups, beams.size, self._rows, 2, LANES)
+            scales = gains * np.float32(view.scale / math.sqrt(antennas))
+            return self._form(view, bit_reversed(antennas)[beams], _NO_MIXING, scales, offsets)
+        mixing = np.ascontiguousarray(view.basis.forward.T[beams])
+        scales = gains * np.float32(view.scale)
+        return self._form(view, np.arange(beams.size), mixing, scales, offsets)
+
+    def mixtures(self, view: View, beams: Indices, weights: Samples) -> Floats:
+        """The same for sums of `beams`, by `weights[mixture, chosen beam]`."""
+        count, mixing = len(weights), weights @ view.basis.forward.T[beams]
+        scales = np.full(count, view.scale, np.float32)
+        return self._form(view, np.arange(count), mixing, scales, weights @ view.dc[beams])
+
+    def _form(
+        self, view: View, rows: Indices, mixing: Samples, scales: Floats, offsets: Samples
+    ) -> Floats:
+        out = self._buffer[: self.groups * rows.size * self._rows]
+        out = out.reshape(self.groups, rows.size, self._rows, 2, LANES)
+        prefix, turns = self._waveform.cyclic_prefix, twiddles(view.samples.shape[1])
         _form(
             view.samples,
-            self._waveform.cyclic_prefix,
+            prefix,
             self._blocks,
-            twiddles(antennas),
+            turns,
             rows,
             mixing,
-            gains * np.float32(scale),
-            gains * view.dc[beams],
-            self._tile,
+            scales,
+            offsets,
+            self._tiles,
             out,
         )
         return out
@@ -82,23 +95,23 @@ def _form(
     mixing: Samples,
     gains: Floats,
     offsets: Samples,
-    tile: Floats,
+    tiles: Floats,
     out: Floats,
 ) -> None:
-    size = out.shape[2] - 1
+    size, tile = out.shape[2] - 1, tiles[0]
+    beams = tiles[1] if mixing.size else tile
     for group in range(out.shape[0]):
         first = group * LANES * (size + prefix) + prefix
         for instant in range(size):
             gather_rows(
                 samples, first + instant, size + prefix, min(LANES, blocks - group * LANES), tile
             )
-            if not mixing.size:
+            if mixing.size:
+                mix_rows(mixing, tile, beams)
+            else:
                 fft(tile, turns)
             for b in range(rows.size):
-                beam = spread(0j) if mixing.size else load(tile, rows[b])
-                for antenna in range(mixing.shape[1]):
-                    beam += load(tile, antenna) * mixing[b, antenna]
-                store(beam * gains[b] - offsets[b], out, group, b, instant)
+                store(load(beams, rows[b]) * gains[b] - offsets[b], out, group, b, instant)
 
 
 @kernel

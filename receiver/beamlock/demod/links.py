@@ -4,12 +4,15 @@ import numpy as np
 
 from beamlock.arrays import Doubles, Floats, Indices, Samples
 from beamlock.demod.coupling import Links
+from beamlock.demod.streams import Streams
 from beamlock.simd.fft import bit_reversed, twiddles
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import complex_lanes, vectors_for
 from beamlock.waveform.layout import Layout
+
+_NO_OVERLAPS = np.zeros((0, 0), np.complex64)
 
 
 class LinkBuilder:
@@ -31,7 +34,17 @@ class LinkBuilder:
         """The pairs marked in `linked[user, beam]` among `beams`, each beam times its gain."""
         firsts, users, pair_taps = _pairs(taps, beams, gains, linked)
         rotations = _rotations(cfos, self._size)
-        return Links(firsts, users, pair_taps @ self._to_bins, rotations, self._turns, self._order)
+        responses = pair_taps @ self._to_bins
+        return Links(firsts, users, responses, rotations, self._turns, self._order, _NO_OVERLAPS)
+
+    def through(self, links: Links, streams: Streams) -> Links:
+        """The same users, heard through `streams`."""
+        return links._replace(
+            firsts=np.arange(streams.users.size + 1),
+            users=streams.users,
+            responses=streams.taps @ self._to_bins,
+            overlaps=streams.overlaps(),
+        )
 
     def spectra(self, symbols: Samples) -> Floats:
         """[user, block, active carrier] as lanes of blocks, [group, user, bin]."""

@@ -1,6 +1,7 @@
 """Finds frames in a stream, with no hint of timing, noise power or who is sending."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from beamlock.waveform.layout import Layout
 
 # Short blocks lose so much to guards and coarse CFOs that no more than this can be asked for.
 _HIGHEST_SEARCH_SHARE = 0.6
+
+
+class _Found(NamedTuple):
+    start: int
+    has_everyone: bool
 
 
 class FrameFinder:
@@ -59,11 +65,17 @@ class FrameFinder:
     def restart(self, first_sample: int) -> None:
         """Begin a new run of samples without gaps."""
         self._pending: int | None = None
+        self._is_steady = False
+        """Whether the last frame came when it was due, with every user in it."""
         self._look_from(first_sample)
 
     def _look_from(self, due: int) -> None:
         # The cursor is where an FFT window may begin, a prefix after its frame.
         self._cursor = due - self._taps
+
+    @property
+    def _due(self) -> int:
+        return self._cursor + self._taps
 
     @property
     def keep_from(self) -> int:
@@ -101,15 +113,16 @@ class FrameFinder:
                 whole = self._cursor + self._search.instants + self._read.margin_samples <= end
                 if not (whole or ((pause or final) and self._cursor < end)):
                     return starts
-                start, cursor = self._search_segment(samples, first_sample)
+                found, cursor = self._search_on(samples, first_sample)
                 if not (whole or final) and (
-                    start is None or start + self._waveform.frame_samples > end
+                    found is None or found.start + self._waveform.frame_samples > end
                 ):
                     return starts
-                if start is None:
-                    self._cursor = cursor
+                if found is None:
+                    self._cursor, self._is_steady = cursor, False
                     continue
-                self._pending = start
+                self._pending = found.start
+                self._is_steady = found.has_everyone and abs(found.start - self._due) <= 1
             due = self._pending + self._waveform.frame_samples
             if due + spare > end:
                 return starts
@@ -117,8 +130,17 @@ class FrameFinder:
             self._pending = None
             self._look_from(due)
 
-    def _search_segment(self, samples: Samples, first_sample: int) -> tuple[int | None, int]:
-        """The first frame's start if there is one, and where to go on if not."""
+    def _search_on(self, samples: Samples, first_sample: int) -> tuple[_Found | None, int]:
+        """The next frame if it is near, and where to go on if not."""
+        if self._is_steady:
+            first = self._due + self._waveform.cyclic_prefix - first_sample
+            block = self._read(samples, first, self._waveform.fft_size)
+            is_plain, evidence, offset = self._confirmer.score(block)
+            if is_plain and abs(offset) <= 1 and evidence.min() > self._alone:
+                return _Found(self._due + offset, has_everyone=True), self._cursor
+        return self._search_segment(samples, first_sample)
+
+    def _search_segment(self, samples: Samples, first_sample: int) -> tuple[_Found | None, int]:
         origin = self._cursor - first_sample
         evidence = self._search(self._read(samples, origin, self._search.instants))
         # The best place is the one that holds all users, not the one that suits the strongest.
@@ -132,7 +154,8 @@ class FrameFinder:
                 return None, self._cursor + peak
             offset = self._confirm(samples, origin + peak)
             if offset is not None:
-                return self._cursor + peak + offset - self._waveform.cyclic_prefix, self._cursor
+                start = self._cursor + peak + offset - self._waveform.cyclic_prefix
+                return _Found(start, evidence[:, peak].min() > self._alone), self._cursor
             peak += self._taps
         return None, self._cursor + scores.size
 

@@ -7,7 +7,7 @@ import numpy as np
 from beamlock.arrays import Floats, Samples
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, Lanes, join, larger, nearest, weave_high, weave_low
-from beamlock.simd.memory import total, transpose
+from beamlock.simd.memory import load, prefetch, spread, store, total, transpose
 
 
 @kernel
@@ -50,10 +50,32 @@ def gather_rows(matrix: Samples, first: int, step: int, count: int, out: Floats)
                 value = matrix[np.uint64(first + min(lane, count - 1) * step), column]
                 out[column, 0, lane], out[column, 1, lane] = value.real, value.imag
         return
+    # Callers walk on through the matrix, and the processor does not foresee so many streams.
+    ahead = LANES if step == 1 else max(1, 128 // columns)
     for tile in range(0, columns, LANES // 2):
         column = min(tile, columns - LANES // 2)
+        for lane in range(count):
+            prefetch(matrix, (first + ahead + lane * step) * columns + column)
         start = 2 * (first * columns + column)
         transpose(matrix, start, 2 * step * columns, count, out, 2 * LANES * column, LANES)
+
+
+@kernel
+def mix_rows(matrix: Samples, rows: Floats, out: Floats) -> None:
+    """out = matrix @ rows, for complex lanes. Four sums at a time keep the multipliers busy."""
+    last = matrix.shape[0] - 1
+    for first in range(0, last + 1, 4):
+        i, j = np.uint64(first), np.uint64(min(first + 1, last))
+        k, m = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
+        a = b = c = d = spread(0j)
+        for row in range(matrix.shape[1]):
+            value = load(rows, row)
+            a, b = a + value * matrix[i, row], b + value * matrix[j, row]
+            c, d = c + value * matrix[k, row], d + value * matrix[m, row]
+        store(a, out, i)
+        store(b, out, j)
+        store(c, out, k)
+        store(d, out, m)
 
 
 @kernel

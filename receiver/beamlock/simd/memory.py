@@ -135,6 +135,19 @@ def _greater_bits(_: Any, first: Any, second: Any) -> Any:
     return types.uint16(REAL, REAL), emit
 
 
+def _prefetch(_: Any, array: Any, at: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # For reading, into the second-level cache, as data.
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit
+
+
 def _transpose(
     _: Any, source: Any, start: Any, step: Any, rows: Any, target: Any, at: Any, stride: Any
 ) -> Any:
@@ -170,6 +183,8 @@ total: Any = intrinsic(_total)
 """total(lanes): their sum."""
 greater_bits: Any = intrinsic(_greater_bits)
 """greater_bits(a, b): a 16-bit mask whose bit i says that a is greater in lane i."""
+prefetch: Any = intrinsic(_prefetch)
+"""prefetch(array, at): ask for the cache line of that flat index, which may lie outside."""
 transpose: Any = intrinsic(_transpose)
 """transpose(source, start, step, rows, target, at, stride): a 16 × 16 tile, counted in floats.
 

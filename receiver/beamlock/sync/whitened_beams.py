@@ -11,15 +11,15 @@ import numpy as np
 from beamlock.arrays import Floats, Samples, read_only
 from beamlock.simd.fft import bit_reversed, fft, twiddles
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import LANES, power
+from beamlock.simd.lanes import LANES, Lanes, conj, dot, power
 from beamlock.simd.maths import gather_rows
-from beamlock.simd.memory import complex_lanes, load, real_lanes, spread, store, total, transpose
+from beamlock.simd.memory import complex_lanes, load, spread, store, total, transpose
 from beamlock.waveform.layout import Layout
 
 # A bin this far above the geometric mean is taken for a tone.
 _TONE_RATIO = 6.0
 # Single precision cannot resolve directions weaker than this share of the total power.
-_LOADING = 1e-6
+_LOADING = 2e-6
 _LARGEST_SAMPLE = 1e12
 
 
@@ -44,8 +44,8 @@ class WhitenedBeams:
         carriers = np.fft.fftfreq(instants, 1 / layout.waveform.fft_size)[bit_reversed(instants)]
         edge = layout.waveform.fft_size // 2 - layout.waveform.guard_carriers + 0.5 + max_cfo
         self._in_band = (np.abs(carriers) <= edge) & (carriers != 0)
-        self._all_beams = complex_lanes(instants // LANES, size)
-        self._levels = real_lanes(size, 3)  # the sum, then the sum of powers
+        # The spare beam keeps the groups from sharing cache sets.
+        self._all_beams = complex_lanes(instants // LANES, size + 1)
         self._spectra = complex_lanes(instants)
 
     def __call__(self, samples: Samples) -> Floats:
@@ -60,27 +60,27 @@ class WhitenedBeams:
         return self._spectra
 
     def _beam_powers(self, samples: Samples) -> Floats:
-        return _form_beams(read_only(samples), self._spatial_turns, self._all_beams, self._levels)
+        return _form_beams(read_only(samples), self._spatial_turns, self._all_beams)
 
 
 @kernel
-def _form_beams(samples: Samples, turns: Samples, beams: Floats, levels: Floats) -> Floats:
+def _form_beams(samples: Samples, turns: Samples, beams: Floats) -> Floats:
     """Fill `beams`, lanes of instants as [group, beam]; return each beam's power without DC."""
     instants, antennas = samples.shape
-    levels[:] = 0
     for group in range(beams.shape[0]):
         tile = beams[group]
         gather_rows(samples, group * LANES, 1, LANES, tile)
         for padding in range(antennas, turns.size):
             store(spread(0j), tile, padding)
         fft(tile, turns)
-        for beam in range(turns.size):
-            store(load(levels, beam, 2) + power(load(tile, beam)), levels, beam, 2)
-            store(load(levels, beam) + load(tile, beam), levels, beam)
     powers = np.empty(turns.size, np.float32)
     for beam in range(turns.size):
-        mean = total(load(levels, beam)) / instants
-        powers[beam] = total(load(levels, beam, 2)) / instants - abs(mean) ** 2
+        sums, energies = spread(0j), spread(0.0)
+        for group in range(beams.shape[0]):
+            sums += load(beams, group, beam)
+            energies += power(load(beams, group, beam))
+        mean = total(sums) / instants
+        powers[beam] = total(energies) / instants - mean.real**2 - mean.imag**2
     return powers
 
 
@@ -133,68 +133,68 @@ def _drop_tones(spectra: Floats, in_band: np.ndarray) -> None:
 def _whiten(spectra: Floats, count: int) -> None:
     """Replace the lanes by `count` uncorrelated mixtures, close to the principal components."""
     bins = spectra.shape[0]
-    rows = np.empty((LANES, LANES), np.complex64)
-    for lane in range(LANES):
-        row = spread(0j)
+    covariance = np.empty((LANES, 2, LANES), np.float32)
+    for lane in range(0, LANES, 2):
+        first = second = spread(0j)
         for bin_ in range(bins):
-            row += load(spectra, bin_) * complex(spectra[bin_, 0, lane], -spectra[bin_, 1, lane])
-        store(row * (1 / bins), rows, lane, 0)
-    filters = _principal_filters(rows, count)
-    weights = np.empty((LANES, 2, LANES), np.float32)
+            first += load(spectra, bin_) * _entry(spectra, bin_, lane).conjugate()
+            second += load(spectra, bin_) * _entry(spectra, bin_, lane + 1).conjugate()
+        store(first * (1 / bins), covariance, lane)
+        store(second * (1 / bins), covariance, lane + 1)
+    filters, weights = _principal_filters(covariance, count), np.empty_like(covariance)
     for lane in range(LANES):
-        store(load(filters, lane, 0), weights, lane)
+        for k in range(LANES):
+            weights[lane, 0, k], weights[lane, 1, k] = filters[k, 0, lane], -filters[k, 1, lane]
     for bin_ in range(bins):
-        mixed = spread(0j)
-        for lane in range(LANES):
-            mixed += load(weights, lane) * complex(spectra[bin_, 0, lane], spectra[bin_, 1, lane])
-        store(mixed, spectra, bin_)
+        store(_times(weights, spectra, bin_), spectra, bin_)
 
 
 @kernel
-def _principal_filters(covariance: Samples, count: int) -> Samples:
-    """W with Wᴴ·C·W = I, by power steps and deflation: far quicker here than LAPACK's eigh.
+def _entry(lanes: Floats, row: int, lane: int) -> complex:
+    return complex(lanes[row, 0, lane], lanes[row, 1, lane])
 
-    The whitening is exact however rough the eigenvectors are.
+
+@kernel
+def _times(columns: Floats, vectors: Floats, row: int) -> Lanes:
+    """A 16 × 16 matrix times `vectors[row]`, in two sums that need not wait for each other."""
+    even = odd = spread(0j)
+    for lane in range(0, LANES, 2):
+        even += load(columns, lane) * _entry(vectors, row, lane)
+        odd += load(columns, lane + 1) * _entry(vectors, row, lane + 1)
+    return even + odd
+
+
+@kernel
+def _principal_filters(rest: Floats, count: int) -> Floats:
+    """Columns of W with Wᴴ·C·W = I, from those of C in `rest`, which is used up.
+
+    Power steps and deflation are far quicker here than LAPACK's eigh, and the whitening is exact
+    however rough the eigenvectors are.
     """
-    rest = np.empty((LANES, LANES), np.complex128)
-    loading = 1e-30
+    loading = 1e-20
     for i in range(LANES):
-        loading += _LOADING * covariance[i, i].real
+        loading += _LOADING * rest[i, 0, i]
     for i in range(LANES):
-        for j in range(LANES):
-            rest[i, j] = covariance[i, j] + (loading if i == j else 0.0)
+        rest[i, 0, i] += loading
     filters, images = np.zeros_like(rest), np.zeros_like(rest)
-    out = np.zeros((LANES, LANES), np.complex64)
-    for component in range(count):
+    for k in range(count):
         pivot = 0
         for i in range(LANES):
-            pivot = i if rest[i, i].real > rest[pivot, pivot].real else pivot
-        vector, image = filters[component], images[component]
-        for i in range(LANES):
-            image[i] = rest[i, pivot]
+            pivot = i if rest[i, 0, i] > rest[pivot, 0, pivot] else pivot
+        shrink = 1 / max(rest[pivot, 0, pivot], 0.01 * loading)
+        image = vector = load(rest, pivot)
         for _ in range(2):
-            for i in range(LANES):
-                vector[i] = image[i]
-            for i in range(LANES):
-                image[i] = _inner(vector, rest[i], False)
-        scale = 1 / math.sqrt(max(_inner(vector, image, True).real, 1e-300))
-        for i in range(LANES):
-            vector[i] *= scale
-            image[i] *= scale
-        for earlier in range(component):
-            overlap = _inner(images[earlier], vector, True)
-            for i in range(LANES):
-                vector[i] -= overlap * filters[earlier, i]
-        for i in range(LANES):
-            out[i, component] = vector[i]
-            for j in range(LANES):
-                rest[i, j] -= image[i] * image[j].conjugate()
-    return out
-
-
-@kernel
-def _inner(first: np.ndarray, second: np.ndarray, conjugate: bool) -> complex:
-    result = 0j
-    for i in range(LANES):
-        result += (first[i].conjugate() if conjugate else first[i]) * second[i]
-    return result
+            vector = image * shrink
+            store(vector, filters, k)
+            image = _times(rest, filters, k)
+        energy = total(dot(vector, image))
+        # Rounding can leave a direction with no power at all.
+        scale = 1 / math.sqrt(energy) if energy > 0.01 * loading else 0.0
+        vector, image = vector * scale, image * scale
+        store(image, images, k)
+        for earlier in range(k):
+            vector -= load(filters, earlier) * total(conj(load(images, earlier)) * vector)
+        store(vector, filters, k)
+        for j in range(LANES):
+            store(load(rest, j) - image * _entry(images, k, j).conjugate(), rest, j)
+    return filters
