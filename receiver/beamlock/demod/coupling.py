@@ -199,7 +199,7 @@ def solve(
                     store(moved, x, user, bin_)
                     store(rest, residual, user, bin_)
                     left += power(rest) * inverse_diagonal[user, bin_]
-            # What is left goes through the diagonal too, which gains nearly as much as an iteration.
+            # What is left goes through the diagonal too, for most of an iteration's gain.
             last_gain = min(4 * total(left) / total(before), 1.0)
             done = not total(left) * last_gain > tolerance * 16
             keep = left / before

@@ -15,6 +15,7 @@ from beamlock.simd.maths import gather_rows, mix_rows
 from beamlock.simd.memory import complex_lanes, load, spread, store, total, vectors_for
 
 _NO_MIXING = np.zeros((0, 0), np.complex64)
+_FEW_BLOCKS = 6
 
 
 @dataclass(slots=True)
@@ -101,17 +102,41 @@ def _form(
     size, tile = out.shape[2] - 1, tiles[0]
     beams = tiles[1] if mixing.size else tile
     for group in range(out.shape[0]):
-        first = group * LANES * (size + prefix) + prefix
-        for instant in range(size):
-            gather_rows(
-                samples, first + instant, size + prefix, min(LANES, blocks - group * LANES), tile
-            )
-            if mixing.size:
-                mix_rows(mixing, tile, beams)
-            else:
-                fft(tile, turns)
-            for b in range(rows.size):
-                store(load(beams, rows[b]) * gains[b] - offsets[b], out, group, b, instant)
+        first, count = group * LANES * (size + prefix) + prefix, min(LANES, blocks - group * LANES)
+        if count > _FEW_BLOCKS:
+            for instant in range(size):
+                gather_rows(samples, first + instant, size + prefix, count, tile)
+                _transform(tile, turns, mixing, beams)
+                for b in range(rows.size):
+                    store(load(beams, rows[b]) * gains[b] - offsets[b], out, group, b, instant)
+            continue
+        # So few blocks would leave most lanes idle. They go through as lanes of instants.
+        for block in range(count - 1, -1, -1):
+            for instant in range(0, size, LANES):
+                gather_rows(samples, first + block * (size + prefix) + instant, 1, LANES, tile)
+                _transform(tile, turns, mixing, beams)
+                for b in range(rows.size):
+                    store(load(beams, rows[b]) * gains[b] - offsets[b], beams, rows[b])
+                    _scatter(beams[rows[b]], out[group, b, instant:], block, block == count - 1)
+
+
+@kernel
+def _transform(tile: Floats, turns: Samples, mixing: Samples, mixed: Floats) -> None:
+    if mixing.size:
+        mix_rows(mixing, tile, mixed)
+    else:
+        fft(tile, turns)
+
+
+@kernel
+def _scatter(values: Floats, out: Floats, lane: int, fills: bool) -> None:
+    """Put the lanes of `values` into one lane of as many rows, or with `fills` into all."""
+    for row in range(LANES):
+        if fills:
+            store(spread(complex(values[0, row], values[1, row])), out, row)
+        else:
+            at = np.uint64(lane)
+            out[row, 0, at], out[row, 1, at] = values[0, row], values[1, row]
 
 
 @kernel

@@ -115,8 +115,8 @@ def _predict(state: Doubles, wander: float) -> None:
 
 
 @kernel
-def _update(state: Doubles, value: float, variance: float) -> float:
-    """A Kalman update. Returns the measurement's cost: −2·log likelihood."""
+def _update(state: Doubles, value: float, variance: float) -> tuple[float, float]:
+    """A Kalman update. Returns the measurement's squared surprise over its variance, and that."""
     surprise, spread_ = value - state[0], state[2] + variance
     gain, rate_gain = state[2] / spread_, state[3] / spread_
     state[0] += gain * surprise
@@ -124,7 +124,7 @@ def _update(state: Doubles, value: float, variance: float) -> float:
     state[4] -= rate_gain * state[3]
     state[2] *= 1 - gain
     state[3] *= 1 - gain
-    return float(surprise * surprise / spread_ + math.log(spread_))
+    return surprise * surprise / spread_, spread_
 
 
 @kernel
@@ -141,10 +141,14 @@ def _smooth(
     best_cost, best_wander, best_rate = math.inf, 0.0, rate
     for choice in _WANDER_CHOICES:
         _start(state, variances[0], rate, rate_variance + choice * wander)
-        cost = 0.0 if choice == 0 else 2.0
+        # The cost is −2·log likelihood. Logarithms are dear, so one serves eight blocks.
+        cost, product = 0.0 if choice == 0 else 2.0, 1.0
         for i in range(1, values.size):
             _predict(state, choice * wander)
-            cost += _update(state, values[i], variances[i])
+            surprise, variance = _update(state, values[i], variances[i])
+            cost, product = cost + surprise, product * variance
+            if i % 8 == 0 or i == values.size - 1:
+                cost, product = cost + math.log(product), 1.0
         if cost < best_cost:
             best_cost, best_wander, best_rate = cost, choice * wander, state[1]
     for i in range(1, values.size):
