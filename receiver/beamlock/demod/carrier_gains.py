@@ -4,32 +4,56 @@ CFOs couple the carriers, so the exact error of the joint detector is dear. User
 the air at the same frequency are taken as one K × K system instead, which is close.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from beamlock.arrays import Doubles, Floats, Indices, Samples
+from beamlock.demod.coupling import Links
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import LANES, conj, power, real
+from beamlock.simd.lanes import LANES, conj, power, real, root
 from beamlock.simd.memory import load, spread, store, total
 
 
-@kernel
-def carrier_errors(
-    firsts: Indices, users: Indices, responses: Samples, cfos: Doubles, priors: Floats
-) -> tuple[Floats, Floats, float, float]:
-    """For `responses[pair, bin]` over noise of power 1, and symbols of variance `priors`.
+class CarrierGains(NamedTuple):
+    """For noise of power 1. Bins are in natural order."""
 
-    Returns, in this order:
-    - [2, user, bin]: the diagonal of Hᴴ·H + V⁻¹, and the same from unshared beams only;
-    - [user, bin]: the LMMSE error;
-    - the worst user's interference after a plain matched filter, over the noise there;
-    - the worst user's error over what it would be alone.
-    """
+    diagonals: Floats
+    """[2, user, bin]: the diagonal of Hᴴ·H + V⁻¹, and the same from unshared beams only."""
+    errors: Floats
+    """[user, bin], of the LMMSE estimate."""
+    inverses: Samples
+    """[user, user, bin on the air]: of each K × K system, once it is scaled to a diagonal of 1."""
+    interference: float
+    """The worst user's, after a plain matched filter, over the noise there."""
+    magnification: float
+    """The worst user's error over what it would be alone."""
+
+
+def carrier_gains(links: Links, cfos: Doubles, priors: Floats) -> CarrierGains:
+    """For symbols of variance `priors`. Only the differences between `cfos` matter."""
+    return CarrierGains(*_measure(*links[:3], links.overlaps, cfos, priors))
+
+
+@kernel
+def _measure(
+    firsts: Indices,
+    users: Indices,
+    responses: Samples,
+    overlaps: Samples,
+    cfos: Doubles,
+    priors: Floats,
+) -> tuple[Floats, Floats, Samples, float, float]:
     count, size = cfos.size, responses.shape[1]
     diagonals, errors = np.empty((2, count, size), np.float32), np.empty((count, size), np.float32)
+    inverses, norms = (
+        np.empty((count, count, size), np.complex64),
+        np.empty((count, LANES), np.float32),
+    )
     gains, lone = diagonals[0], diagonals[1]
     interference = np.zeros(count, np.float32)
     gram = np.empty((count, count, 2, LANES), np.float32)
-    on_air = np.empty((count, LANES), np.complex64)
+    on_air = np.empty((users.size, LANES), np.complex64)
     for at in range(0, size, LANES):
         for j in range(count):
             store(spread(1 / priors[j]), gains, j, at)
@@ -44,11 +68,13 @@ def carrier_errors(
                 if stop - first == 1:
                     store(load(lone, user, at) + own, lone, user, at)
                 shift = round(cfos[user])
-                store(load(responses, pair, at), on_air, user, 0)
+                store(load(responses, pair, at), on_air, pair, 0)
                 for lane in range(LANES if shift else 0):
-                    on_air[user, lane] = responses[pair, (at + lane - shift) & (size - 1)]
-                for other in range(first, pair + 1):
-                    product = conj(load(on_air, user, 0)) * load(on_air, users[other], 0)
+                    on_air[pair, lane] = responses[pair, (at + lane - shift) & (size - 1)]
+                for other in range(0 if overlaps.size else first, pair + 1):
+                    product = conj(load(on_air, pair, 0)) * load(on_air, other, 0)
+                    if other < first:
+                        product *= overlaps[pair, other]
                     store(load(gram, user, users[other]) + product, gram, user, users[other])
         for j in range(count):
             for k in range(j):
@@ -58,7 +84,11 @@ def carrier_errors(
                 interference[k] += total(overlap / (real(load(gram, k, k)) + 1)) * priors[j] / size
         for j in range(count):
             store(load(gram, j, j) * (1 + 1e-6) + 1 / priors[j], gram, j, j)
+            store(root(real(load(gram, j, j))), norms, j)
         _invert(gram)
+        for j in range(count):
+            for k in range(count):
+                store(load(gram, j, k) * (load(norms, j) * load(norms, k)), inverses, j, k, at)
         for user in range(count):
             for lane in range(LANES):
                 errors[user, (at + lane - round(cfos[user])) & (size - 1)] = gram[
@@ -71,7 +101,7 @@ def carrier_errors(
             loss += load(errors, user, at) * load(gains, user, at)
         worst_interference = max(worst_interference, interference[user])
         worst_loss = max(worst_loss, total(loss) / size)
-    return diagonals, errors, worst_interference, worst_loss
+    return diagonals, errors, inverses, worst_interference, worst_loss
 
 
 @kernel

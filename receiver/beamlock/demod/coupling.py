@@ -11,7 +11,7 @@ import numpy as np
 from beamlock.arrays import Floats, Indices, Samples
 from beamlock.simd.fft import fft, inverse_fft
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import Lanes, conj, dot, power
+from beamlock.simd.lanes import LANES, Lanes, conj, dot
 from beamlock.simd.maths import mix_rows
 from beamlock.simd.memory import load, spread, store, total
 
@@ -33,6 +33,15 @@ class Links(NamedTuple):
     """The natural bin of each bit-reversed one."""
     overlaps: Samples
     """Empty for orthogonal beams. For `Streams`, which are beams of one pair each, theirs."""
+
+
+class Guide(NamedTuple):
+    """What the preconditioner needs; the first two are from `CarrierGains`."""
+
+    diagonals: Floats
+    inverses: Samples
+    rotations: Samples
+    """As in `Links`, for the CFOs that those were found with."""
 
 
 @kernel
@@ -149,11 +158,68 @@ def _apply(
 
 
 @kernel
+def _turn(spectrum: Floats, rotation: Samples, back: bool, turns: Samples) -> None:
+    """Apply a CFO to a spectrum, in place."""
+    inverse_fft(spectrum, turns)
+    for instant in range(turns.size):
+        factor = rotation[instant].conjugate() if back else rotation[instant]
+        store(load(spectrum, instant) * factor, spectrum, instant)
+    fft(spectrum, turns)
+
+
+@kernel
+def _precondition(
+    links: Links, guide: Guide, scales: Floats, residual: Floats, out: Floats, work: Floats
+) -> Lanes:
+    """out ≈ A⁻¹·residual, and residualᴴ·out: on the air, users meet in one system a carrier."""
+    users, size = scales.shape
+    for user in range(users):
+        for bin_ in range(size):
+            store(load(residual, user, bin_) * scales[user, bin_], out, user, bin_)
+        _turn(out[user], guide.rotations[user], False, links.turns)
+    energy, matrix = spread(1e-30), np.empty((users, users), np.complex64)
+    before, after = work[0], work[1]
+    for bin_ in range(size):
+        for j in range(users):
+            store(load(out, j, bin_), before, j)
+            for k in range(users):
+                matrix[j, k] = guide.inverses[j, k, _natural(links.order, bin_)]
+        mix_rows(matrix, before, after)
+        for j in range(users):
+            energy += dot(load(before, j), load(after, j))
+            store(load(after, j), out, j, bin_)
+    for user in range(users):
+        _turn(out[user], guide.rotations[user], True, links.turns)
+        for bin_ in range(size):
+            store(load(out, user, bin_) * scales[user, bin_], out, user, bin_)
+    return energy
+
+
+@kernel
+def _match_all(links: Links, beams: Floats, out: Floats, work: Floats) -> None:
+    for user in range(out.shape[0]):
+        _clear(out[user], links.turns.size)
+    for b in range(links.firsts.size - 1):
+        _match(links, b, beams[b], out, work[0])
+
+
+@kernel
+def combine(links: Links, beams: Floats, diagonal: Floats, solutions: Floats, work: Floats) -> None:
+    """`solve` for users that do not interfere: the matched filter over `diagonal[user, bin]`."""
+    for group in range(solutions.shape[0]):
+        x = solutions[group]
+        _match_all(links, beams[group], x, work)
+        for user in range(x.shape[0]):
+            for bin_ in range(links.turns.size):
+                gain = 1 / diagonal[user, _natural(links.order, bin_)]
+                store(load(x, user, bin_) * gain, x, user, bin_)
+
+
+@kernel
 def solve(
     links: Links,
     beams: Floats,
-    diagonals: Floats,
-    coupled: bool,
+    guide: Guide,
     tolerance: float,
     solutions: Floats,
     vectors: Floats,
@@ -161,53 +227,39 @@ def solve(
 ) -> None:
     """Solve (Hᴴ·H + V⁻¹)·x = Hᴴ·y for each block, by conjugate gradients. Spoils `beams`.
 
-    `diagonals` are from `carrier_errors`. It stops when the preconditioned residual, in units of
-    the noise, is below `tolerance` for the mean lane. Users that are not `coupled` need only the
-    first, diagonal step.
+    It stops when the preconditioned residual, in units of the noise, is below `tolerance` for the
+    mean lane.
     """
-    users, size = diagonals.shape[1:]
-    inverse_diagonal, lone = (
-        np.empty((users, size), np.float32),
-        np.empty((users, size), np.float32),
-    )
+    users, size = guide.diagonals.shape[1:]
+    scales, lone = np.empty((users, size), np.float32), np.empty((users, size), np.float32)
     for user in range(users):
         for bin_ in range(size):
-            inverse_diagonal[user, bin_] = 1 / diagonals[0, user, _natural(links.order, bin_)]
-            lone[user, bin_] = diagonals[1, user, _natural(links.order, bin_)]
-    residual, direction, image = vectors[0], vectors[1], vectors[2]
+            scales[user, bin_] = (
+                size * guide.diagonals[0, user, _natural(links.order, bin_)]
+            ) ** -0.5
+            lone[user, bin_] = guide.diagonals[1, user, _natural(links.order, bin_)]
+    residual, direction, image = vectors[0, :users], vectors[1, :users], vectors[2, :users]
     for group in range(solutions.shape[0]):
         x = solutions[group]
+        _match_all(links, beams[group], residual, work)
+        left = _precondition(links, guide, scales, residual, direction, work)
         for user in range(users):
-            for bin_ in range(size):
-                store(spread(0j), residual, user, bin_)
-        for b in range(links.firsts.size - 1):
-            _match(links, b, beams[group, b], residual, work[0])
-        left = spread(1e-30)
-        for user in range(users):
-            for bin_ in range(size):
-                step = load(residual, user, bin_) * inverse_diagonal[user, bin_]
-                left += dot(step, load(residual, user, bin_))
-                store(step, direction, user, bin_)
-                store(step * (0.0 if coupled else 1.0), x, user, bin_)
-        for _ in range(_MOST_ITERATIONS if coupled else 0):
+            _clear(x[user], size)
+        for _ in range(_MOST_ITERATIONS):
             length = left / _apply(links, lone, direction, image, beams[group], work)
-            before, left = left, spread(1e-30)
-            for user in range(users):
-                for bin_ in range(size):
-                    moved = load(x, user, bin_) + load(direction, user, bin_) * length
-                    rest = load(residual, user, bin_) - load(image, user, bin_) * length
-                    store(moved, x, user, bin_)
-                    store(rest, residual, user, bin_)
-                    left += power(rest) * inverse_diagonal[user, bin_]
-            # What is left goes through the diagonal too, for most of an iteration's gain.
-            last_gain = min(4 * total(left) / total(before), 1.0)
-            done = not total(left) * last_gain > tolerance * 16
-            keep = left / before
-            for user in range(users):
-                for bin_ in range(size):
-                    step = load(residual, user, bin_) * inverse_diagonal[user, bin_]
-                    if done:
-                        store(load(x, user, bin_) + step, x, user, bin_)
-                    store(step + load(direction, user, bin_) * keep, direction, user, bin_)
-            if done:
+            _add_scaled(x, direction, length, x)
+            _add_scaled(residual, image, -length, residual)
+            before, left = left, _precondition(links, guide, scales, residual, image, work)
+            # What is left goes through the preconditioner too, for most of an iteration's gain.
+            if not total(left) * min(4 * total(left) / total(before), 1.0) > tolerance * LANES:
+                _add_scaled(x, image, spread(1.0), x)
                 break
+            _add_scaled(image, direction, left / before, direction)
+
+
+@kernel
+def _add_scaled(first: Floats, second: Floats, scale: Lanes, out: Floats) -> None:
+    """out = first + scale·second"""
+    for user in range(out.shape[0]):
+        for bin_ in range(out.shape[1]):
+            store(load(first, user, bin_) + load(second, user, bin_) * scale, out, user, bin_)

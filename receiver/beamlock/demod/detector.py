@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from beamlock.arrays import Floats, Indices, Samples
-from beamlock.demod.carrier_gains import carrier_errors
-from beamlock.demod.coupling import Links, add_signals, solve
+from beamlock.demod.carrier_gains import carrier_gains
+from beamlock.demod.coupling import Guide, add_signals, combine, solve
 from beamlock.demod.frame_beams import FrameBeams, View
 from beamlock.demod.links import LinkBuilder
 from beamlock.demod.streams import find_streams
@@ -48,47 +48,49 @@ class Detector:
         care = 1.0 if guesses is None else _CARE
         priors = np.ones(count, np.float32) if guess_variances is None else guess_variances
         taps, carriers = channels.taps, builder.bins.size
-        beams, gains, linked, least_energies = _choose(taps, channels.noise_power, carriers, care)
-        links = builder.links(taps, beams, gains, linked, channels.cfos)
-        diagonals, errors, interference, magnification = carrier_errors(
-            links.firsts, links.users, links.responses, channels.cfos, priors
+        beams, gains, linked, least_energies, pairs = _choose(
+            taps, channels.noise_power, carriers, care
         )
-        coupled = interference > _TOLERANCE / care
-
-        most = self._most_streams(links, taps.shape[2]) if coupled and guesses is None else 0
+        is_dense = guesses is None and pairs > 1.5 * beams.size
+        most = self._most_streams(pairs, taps.shape[2]) if is_dense else 0
         if most >= count and (streams := find_streams(taps, beams, gains, least_energies, most)):
-            links = builder.through(links, streams)
-            diagonals = carrier_errors(*links[:3], channels.cfos, priors)[0]
+            links = builder.stream_links(streams, channels.cfos)
             received = self._frame_beams.mixtures(view, beams, streams.directions.conj() * gains)
         else:
+            links = builder.links(taps, beams, gains, linked, channels.cfos)
             received = self._frame_beams(view, beams, gains)
         if guesses is not None:
             add_signals(links, builder.spectra(-guesses), received, builder.work)
         solutions = self._solutions[:count].reshape(-1, count, *self._solutions.shape[2:])
-        tolerance = _TOLERANCE / care / magnification * carriers
-        solve(
-            links, received, diagonals, coupled, tolerance, solutions, self._vectors, builder.work
-        )
-        symbols, variances = builder.unbiased(solutions, errors, priors)
+        cfos = channels.cfos.tolist()
+        offsets = channels.cfos - (max(cfos) + min(cfos)) / 2
+        gain = carrier_gains(links, offsets, priors)
+        if gain.interference > _TOLERANCE / care:
+            guide = Guide(gain.diagonals, gain.inverses, builder.rotations(offsets))
+            tolerance = _TOLERANCE / care / gain.magnification * carriers
+            solve(links, received, guide, tolerance, solutions, self._vectors, builder.work)
+        else:
+            combine(links, received, gain.diagonals[0], solutions, builder.work)
+        symbols, variances = builder.unbiased(solutions, gain.errors, priors)
         if guesses is not None:
             symbols += guesses[:, 1:]
         return symbols, variances
 
-    def _most_streams(self, links: Links, antennas: int) -> int:
+    def _most_streams(self, pairs: int, antennas: int) -> int:
         """Up to how many streams cost less than the pairs, over two iterations."""
         # S streams take 5·S FFTs and 2·S² + S·antennas products; a pair takes 5 FFTs.
         half_linear = (5 * _FFT_PRODUCTS + antennas) / 4
-        most = math.sqrt(half_linear**2 + 2.5 * _FFT_PRODUCTS * links.users.size) - half_linear
-        return min(int(most), self._frame_beams.most_mixtures, links.turns.size)
+        most = math.sqrt(half_linear**2 + 2.5 * _FFT_PRODUCTS * pairs) - half_linear
+        return min(int(most), self._frame_beams.most_mixtures, self._builder.work.shape[1])
 
 
 @kernel
 def _choose(
     taps: Samples, noise_power: Floats, carriers: int, care: float
-) -> tuple[Indices, Floats, np.ndarray, Floats]:
+) -> tuple[Indices, Floats, np.ndarray, Floats, int]:
     """The beams worth forming, the gains that whiten them, and who matters in each beam.
 
-    Last comes the energy, after those gains, from which each user matters.
+    Last come the energy, after those gains, from which each user matters, and the count of pairs.
     """
     least_energies = np.empty(taps.shape[0], np.float32)
     users, dimensions, count = taps.shape
@@ -107,9 +109,11 @@ def _choose(
         for b in range(count):
             useful[b] |= snr[b] >= least
             linked[user, b] = snr[b] * carriers >= least_energies[user]
-    beams, gains, chosen = np.empty(count, np.int64), np.empty(count, np.float32), 0
+    beams, gains, chosen, pairs = np.empty(count, np.int64), np.empty(count, np.float32), 0, 0
     for b in range(count):
         if useful[b]:
             beams[chosen], gains[chosen] = b, noise_power[b] ** -0.5
             chosen += 1
-    return beams[:chosen], gains[:chosen], linked, least_energies
+            for user in range(users):
+                pairs += linked[user, b]
+    return beams[:chosen], gains[:chosen], linked, least_energies, pairs

@@ -32,19 +32,20 @@ class LinkBuilder:
         self, taps: Samples, beams: Indices, gains: Floats, linked: np.ndarray, cfos: Doubles
     ) -> Links:
         """The pairs marked in `linked[user, beam]` among `beams`, each beam times its gain."""
-        firsts, users, pair_taps = _pairs(taps, beams, gains, linked)
-        rotations = _rotations(cfos, self._size)
-        responses = pair_taps @ self._to_bins
-        return Links(firsts, users, responses, rotations, self._turns, self._order, _NO_OVERLAPS)
+        return self._links(*_pairs(taps, beams, gains, linked), cfos, _NO_OVERLAPS)
 
-    def through(self, links: Links, streams: Streams) -> Links:
-        """The same users, heard through `streams`."""
-        return links._replace(
-            firsts=np.arange(streams.users.size + 1),
-            users=streams.users,
-            responses=streams.taps @ self._to_bins,
-            overlaps=streams.overlaps(),
-        )
+    def stream_links(self, streams: Streams, cfos: Doubles) -> Links:
+        firsts = np.arange(streams.users.size + 1)
+        return self._links(firsts, streams.users, streams.taps, cfos, streams.overlaps())
+
+    def rotations(self, cfos: Doubles) -> Samples:
+        return _rotations(cfos, self._size)
+
+    def _links(
+        self, firsts: Indices, users: Indices, taps: Samples, cfos: Doubles, overlaps: Samples
+    ) -> Links:
+        responses, rotations = taps @ self._to_bins, self.rotations(cfos)
+        return Links(firsts, users, responses, rotations, self._turns, self._order, overlaps)
 
     def spectra(self, symbols: Samples) -> Floats:
         """[user, block, active carrier] as lanes of blocks, [group, user, bin]."""

@@ -10,7 +10,7 @@ from beamlock.config import User
 from beamlock.demod import tracking
 from beamlock.demod.equalized import Equalized
 from beamlock.demod.soft_bits import SoftBits, hard_bytes
-from beamlock.demod.viterbi import viterbi
+from beamlock.demod.viterbi import unwind, viterbi
 from beamlock.results import UserResult
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import vectors_for
@@ -73,22 +73,32 @@ class UserDecoder:
             equalized.cfo * self._turn_per_cfo,
             _CLOCK_ERROR * self._turn_per_cfo,
         )
-        if self._format.coded:
-            soft_bits = self._soft_bits(symbols, carriers[tracking.WEIGHT])
-            packet = viterbi(soft_bits, self._format.packet_bytes).tobytes()
-        else:
-            positions, bits = self._layout.data_positions, self._format.bits_per_symbol
-            packet = hard_bytes(symbols, positions, bits, self._step, self._scrambler).tobytes()
+        packet, contents = self._read_packet(symbols, carriers)
         return Decoded(
             symbols=symbols,
             carriers=carriers,
             path=path,
             packet=packet,
-            contents=self._format.unpack(packet),
+            contents=contents,
             cfo=turn_rad / self._turn_per_cfo,
             evm=math.sqrt(distance / (len(symbols) * self._layout.data_positions.size)),
             error_power=error_power,
         )
+
+    def _read_packet(
+        self, symbols: Samples, carriers: Floats
+    ) -> tuple[bytes, tuple[int, bytes] | None]:
+        form = self._format
+        if form.coded:
+            soft_bits = self._soft_bits(symbols, carriers[tracking.WEIGHT])
+            packet = unwind(soft_bits, form.packet_bytes).tobytes()
+            if contents := form.unpack(packet):
+                return packet, contents
+            packet = viterbi(soft_bits, form.packet_bytes).tobytes()
+        else:
+            positions, bits = self._layout.data_positions, form.bits_per_symbol
+            packet = hard_bytes(symbols, positions, bits, self._step, self._scrambler).tobytes()
+        return packet, form.unpack(packet)
 
     def shows_constellation(self, decoded: Decoded) -> bool:
         """Whether the symbols lie clearly nearer to the points than random ones would."""
