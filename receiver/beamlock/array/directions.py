@@ -7,7 +7,9 @@ the array's own beam.
 
 import math
 
-from beamlock.arrays import Samples
+import numpy as np
+
+from beamlock.arrays import Doubles, Samples
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj
 from beamlock.simd.memory import load, spread, total
@@ -17,7 +19,19 @@ _READ_AT = 0.8
 
 
 @kernel
-def correlation(taps: Samples, distance: int) -> complex:
+def describe(taps: Samples, spacing_wavelengths: float) -> Doubles:
+    """For each of `taps[user, dimension, antenna]`: r(0), then what `_direction` gives."""
+    table = np.zeros((taps.shape[0], 4))
+    for user in range(taps.shape[0]):
+        row = table[user]
+        row[0] = _correlation(taps[user], 0).real
+        if taps.shape[2] > 1:
+            row[1], row[2], row[3] = _direction(taps[user], row[0] + 1e-30, spacing_wavelengths)
+    return table
+
+
+@kernel
+def _correlation(taps: Samples, distance: int) -> complex:
     """r(distance) of `taps[dimension, antenna]`: summed over dimensions, averaged over pairs."""
     pairs = taps.shape[1] - distance
     in_vectors = pairs - pairs % LANES
@@ -31,14 +45,16 @@ def correlation(taps: Samples, distance: int) -> complex:
 
 
 @kernel
-def direction(taps: Samples, spacing_wavelengths: float) -> tuple[float, float, float]:
+def _direction(
+    taps: Samples, power: float, spacing_wavelengths: float
+) -> tuple[float, float, float]:
     """The centre and half-width of the arrival angles in degrees, and |r(1)| / r(0)."""
-    power, neighbours = correlation(taps, 0).real + 1e-30, correlation(taps, 1)
+    neighbours = _correlation(taps, 1)
     centre = -math.atan2(neighbours.imag, neighbours.real) / math.tau
     distance, far = 1, neighbours
     while abs(far) > _READ_AT * power and distance < taps.shape[1] // 2:
         distance = min(distance + 1 + distance // 3, taps.shape[1] // 2)
-        far = correlation(taps, distance)
+        far = _correlation(taps, distance)
     cycles = -math.atan2(far.imag, far.real) / math.tau
     centre = (cycles + round(centre * distance - cycles)) / distance
     # A flat p of half-width w has |r| = sinc(2π·d·w). This inverts sinc to within 2%.

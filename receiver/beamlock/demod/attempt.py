@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from beamlock.array.basis import Bases, Basis
-from beamlock.array.directions import correlation, direction
+from beamlock.array.directions import describe
 from beamlock.arrays import Samples
 from beamlock.config import Config
 from beamlock.demod.detector import Detector
@@ -85,17 +85,17 @@ class Attempts:
         symbols, variances = self._detect(view, channels)
         # The channels' own error, which is in proportion to the unknowns fitted.
         variances *= np.float32(1 + 1.5 * self.sync.basis.shape[1] / self._builder.bins.size)
+        has_angles = array.geometry == "ula" and array.antennas > 1
+        table = describe(taps, array.spacing_wavelengths).tolist()
         for row, user in enumerate(channels.users):
-            doa_deg = spread_deg = array_fit = None
-            if array.geometry == "ula" and array.antennas > 1:
-                doa_deg, spread_deg, array_fit = direction(taps[row], array.spacing_wavelengths)
+            doa_deg, spread_deg, array_fit = table[row][1:] if has_angles else (None, None, None)
             # A Wiener estimate holds less energy than the channel, by its own error.
-            energy = correlation(taps[row], 0).real + float(channels.errors[row]) / array.antennas
+            energy = table[row][0] + channels.errors.item(row) / array.antennas
             equalized = Equalized(
                 user=self._config.users[user].id,
                 symbols=symbols[row],
                 noise_variance=variances[row],
-                cfo=float(channels.cfos[row]),
+                cfo=channels.cfos.item(row),
                 doa_deg=doa_deg,
                 spread_deg=spread_deg,
                 snr_db=10 * math.log10(energy / noise + 1e-12),

@@ -61,3 +61,27 @@ def column_means(matrix: Samples) -> tuple[Samples, Floats, float, float]:
         means[column] *= 1 / rows
         ratio_sum, largest = ratio_sum + ratios[column], max(largest, ratios[column])
     return means, ratios, ratio_sum / columns, largest
+
+
+@kernel
+def normalized(matrix: Samples, least_ratio: float) -> tuple[Samples, float, Samples]:
+    """`scale`·`matrix` − `means`, and those two.
+
+    `scale` brings the mean power to 1. A mean is 0 unless its ratio exceeds `least_ratio`.
+    """
+    values, energy = matrix.ravel().view(np.float32), np.float32(0)
+    for at in range(values.size):
+        energy += values[at] * values[at]
+    scale = np.float32(max(energy / matrix.size, 1e-30) ** -0.5)
+    out = np.empty_like(matrix)
+    scaled = out.ravel().view(np.float32)
+    for at in range(values.size):
+        scaled[at] = values[at] * scale
+    means, ratios, _, _ = column_means(out)
+    for column in range(means.size):
+        if ratios[column] > least_ratio:
+            for row in range(out.shape[0]):
+                out[row, column] -= means[column]
+        else:
+            means[column] = 0
+    return out, float(scale), means

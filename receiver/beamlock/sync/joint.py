@@ -7,11 +7,11 @@ import numpy as np
 
 from beamlock.arrays import Doubles, Floats, Samples
 from beamlock.config import Config
-from beamlock.simd.columns import column_means, join_columns, split_columns
+from beamlock.simd.columns import column_means, normalized, split_columns
 from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import complex_lanes, real_lanes, vectors_for
 from beamlock.sync.delay_basis import delay_model
-from beamlock.sync.joint_fit import LEAST_NOISE, Fit, release, search, settle, standing
+from beamlock.sync.joint_fit import LEAST_NOISE, Fit, release, results, search, settle
 from beamlock.sync.share_law import ShareLaw
 from beamlock.waveform.layout import Layout
 
@@ -113,6 +113,7 @@ class JointSync:
             profiles=np.zeros((users, dimensions)),
             unknowns=real_lanes(users, vectors),
             deviations=real_lanes(users, vectors),
+            standings=np.zeros((users, 2)),
             noise=real_lanes(2, vectors),
             cfos=np.zeros(users),
             work=complex_lanes(2, size + dimensions),
@@ -120,15 +121,13 @@ class JointSync:
 
     def fit_with_dc(self, beams: Samples) -> tuple[Channels, TrainingFit, float, Samples]:
         """Fit `scale`·`beams` − `dc`, for a block at any level. Also returns those two."""
-        scale = 1 / math.sqrt(max(float(np.vdot(beams, beams).real) / beams.size, 1e-30))
-        beams = beams * np.float32(scale)
-        means, ratios, _, _ = column_means(beams)
-        dc = means * (ratios > _PLAIN_DC)
+        beams, scale, dc = normalized(beams, _PLAIN_DC)
         for _ in range(_DC_ROUNDS):
-            channels, fit = self(beams - dc)
+            channels, fit = self(beams)
             if (dc_left := fit.dc_left()) is None:
                 break
             dc += dc_left
+            beams -= dc_left
         return channels, fit, scale, dc
 
     def __call__(self, beams: Samples) -> tuple[Channels, TrainingFit]:
@@ -144,12 +143,12 @@ class JointSync:
                 break
             found += new
             noise_floor = settle(fit, np.array(found))
-            doubtful = [k for k in new if self._standing(k)[0] < _CERTAIN]
+            doubtful = [k for k in new if fit.standings[k, 0] < _CERTAIN]
             # Once a fresh search gives the same answer, there is nothing more to learn.
             stable = all(k in before and abs(fit.cfos[k] - before[k]) < 0.2 for k in new)
             before = {k: fit.cfos[k] for k in doubtful}
             if stable or not rounds_left:
-                doubtful = [k for k in doubtful if self._standing(k)[1] < _PLAUSIBLE]
+                doubtful = [k for k in doubtful if fit.standings[k, 1] < _PLAUSIBLE]
             for k in doubtful:
                 release(fit, k)
                 found.remove(k)
@@ -159,35 +158,22 @@ class JointSync:
             noise_floor = settle(fit, np.array(found, np.int64))
         return self._results(sorted(found), max(noise_floor, LEAST_NOISE))
 
-    def _standing(self, user: int) -> tuple[float, float]:
-        return standing(self._fit.deviations[user], self._fit.beams)
-
     def _acquire(self, users: list[int]) -> list[int]:
         """Those of `users` that show in the residual, strongest first, with a coarse CFO each."""
-        best, pooled = {}, {}
-        for k in users:
-            search(self._fit, k, self.trial_cfos)
-            best[k], pooled[k] = self._standing(k)
+        search(self._fit, np.array(users, np.int64), self.trial_cfos)
+        best, pooled = self._fit.standings.T.tolist()
         # Beside a user that is not yet removed, a faint showing may be on the wrong carrier, and
         # must wait. Within one carrier there is no such risk, and a fit of all at once is better.
         is_wide = self.trial_cfos[-1] > 0.5
-        least = min(_CERTAIN, 0.4 * max(best.values(), default=0.0)) if is_wide else 0.0
+        least = min(_CERTAIN, 0.4 * max(best[k] for k in users)) if is_wide else 0.0
         new = [k for k in users if pooled[k] >= _PLAUSIBLE and best[k] >= least]
         return sorted(new, key=lambda k: -pooled[k])
 
     def _results(self, users: list[int], noise_floor: float) -> tuple[Channels, TrainingFit]:
         fit, rows = self._fit, np.array(users, np.int64)
-        taps = np.empty((len(users), self.basis.shape[1], fit.beams), np.complex64)
-        for row, k in enumerate(users):
-            join_columns(fit.taps[k], taps[row])
-        residual = np.empty((fit.residual.shape[1], fit.beams), np.complex64)
-        join_columns(fit.residual, residual)
-        unknowns = fit.unknowns.reshape(fit.cfos.size, -1)[rows, : fit.beams]
-        noise_power, cfos = fit.noise[1].ravel()[: fit.beams].copy(), fit.cfos[rows]
-        deviations = [self._standing(k)[0] for k in users]
+        taps, residual, unknowns, noise_power, errors = results(fit, rows)
+        cfos, deviations = fit.cfos[rows], [fit.standings.item(k, 0) for k in users]
         return (
-            Channels(
-                users, cfos, taps, unknowns @ noise_power, deviations, noise_power, noise_floor
-            ),
+            Channels(users, cfos, taps, errors, deviations, noise_power, noise_floor),
             TrainingFit(residual, unknowns, fit.carriers, fit.trainings, users, cfos, taps.copy()),
         )

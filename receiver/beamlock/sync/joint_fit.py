@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.arrays import Doubles, Floats, Indices, Samples
+from beamlock.simd.columns import join_columns
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, Lanes, conj, dot, larger, power, real, root, smaller, times_j
 from beamlock.simd.maths import fill_rotation, largest
@@ -28,7 +29,8 @@ _FIRST_NOISE, _COOLING, _LAST_NOISE = 0.03, 0.8, 1e-3
 _MOST_RELAXATION = 1.6
 _MOST_CFO_STEP = 0.25
 _MOST_SWEEPS = 40
-# A sweep that moves the fit by less than this share of its own error is the last.
+# A sweep that moves the fit by less than this share of its own error is the last. So is one
+# after which the next would plainly move it less.
 _SETTLED = 0.05
 # Sweeps up to this one pass over beams where a user is faint. Later ones mean a hard case.
 _LAST_SPARSE_SWEEP = 5
@@ -56,6 +58,8 @@ class Fit(NamedTuple):
     """[user, vector]: how many dimensions the prior leaves free."""
     deviations: Floats
     """[user, vector]: how far above chance the user stands."""
+    standings: Doubles
+    """[user, 2]: those deviations in the best beam, and that or all beams' pooled."""
     noise: Floats
     """[as measured | as assumed, vector]"""
     cfos: Doubles
@@ -89,8 +93,15 @@ def _deviations(ratio: Lanes, dimensions: float, size: int) -> Lanes:
 
 
 @kernel
-def search(fit: Fit, k: int, trial_cfos: Doubles) -> None:
-    """Start user k afresh, at the trial CFO where it stands out most in the residual."""
+def search(fit: Fit, users: Indices, trial_cfos: Doubles) -> None:
+    """Start each of `users` afresh, at the trial CFO where it stands out most in the residual."""
+    for k in users:
+        _search(fit, k, trial_cfos)
+        _note_standing(fit, k)
+
+
+@kernel
+def _search(fit: Fit, k: int, trial_cfos: Doubles) -> None:
     vectors, size = fit.residual.shape[:2]
     profile, block, taps = fit.expected_profile, fit.work[0], fit.work[1]
     # The faint dimensions come last, and add nothing to a search.
@@ -133,21 +144,21 @@ def _clear(fitted: Floats, taps: Floats, unknowns: Floats) -> None:
 
 
 @kernel
-def standing(deviations: Floats, beams: int) -> tuple[float, float]:
-    """A user's deviations above chance in its best beam, and that or all beams' pooled."""
+def _note_standing(fit: Fit, k: int) -> None:
+    deviations, beams = fit.deviations[k], fit.beams
     best, squares = spread(0.0), spread(0.0)
     for v in range(deviations.shape[0]):
         best = larger(best, load(deviations, v))
         squares += load(deviations, v) * load(deviations, v)
     pooled = (total(squares) - beams / 2) / math.sqrt(1.25 * beams) if beams >= LANES // 2 else 0.0
-    return largest(best), max(largest(best), pooled)
+    fit.standings[k, 0], fit.standings[k, 1] = largest(best), max(largest(best), pooled)
 
 
 @kernel
 def settle(fit: Fit, users: Indices) -> float:
     """Refit each of `users` to what the others leave, until nothing moves. Returns the noise."""
     vectors, size = fit.residual.shape[:2]
-    noise_floor = unknowns = 0.0
+    noise_floor = unknowns = change = 0.0
     for q in fit.expected_profile:
         unknowns += users.size * min(q, 1.0)
     least_noise = _FIRST_NOISE if unknowns > fit.carriers else 0.0
@@ -162,14 +173,18 @@ def settle(fit: Fit, users: Indices) -> float:
                 rough += difference * difference
             store((rough if vectors > 1 else energy) / size, fit.noise, 0, v)
             store(_assumed(energy / size, noise_floor), fit.noise, 1, v)
-        change = 0.0
+        before, change = change, 0.0
         for k in users:
-            best = standing(fit.deviations[k], fit.beams)[0]
+            best = fit.standings[k, 0]
             sparse = sweep <= _LAST_SPARSE_SWEEP and 12 < best < _LEAKS_EVERYWHERE
             faint = min(2 + 0.05 * best, 7.0) if sparse else -1.0
             change = max(change, _refit(fit, k, users, noise_floor, least_noise, faint))
+            _note_standing(fit, k)
         noise_floor = _median(fit.noise[0].ravel(), fit.beams)
-        if change < _SETTLED and least_noise < max(noise_floor, _LAST_NOISE):
+        is_settled = change < _SETTLED or (
+            change < 4 * _SETTLED and change**2 < 0.4 * _SETTLED * before
+        )
+        if is_settled and least_noise < max(noise_floor, _LAST_NOISE):
             break
         least_noise *= _COOLING
     return noise_floor
@@ -308,6 +323,22 @@ def release(fit: Fit, k: int) -> None:
     fill_rotation(rotation, fit.cfos[k])
     for v in range(fit.residual.shape[0]):
         _give_back(fit.residual[v], fit.fitted[k, v], rotation)
+
+
+@kernel
+def results(fit: Fit, users: Indices) -> tuple[Samples, Samples, Floats, Floats, Floats]:
+    """Out of the lanes: taps, the residual, unknowns, the noise power, and the taps' errors."""
+    taps = np.empty((users.size, fit.taps.shape[2], fit.beams), np.complex64)
+    residual = np.empty((fit.residual.shape[1], fit.beams), np.complex64)
+    unknowns = np.empty((users.size, fit.beams), np.float32)
+    noise, errors = fit.noise[1].ravel()[: fit.beams].copy(), np.zeros(users.size, np.float32)
+    join_columns(fit.residual, residual)
+    for row, k in enumerate(users):
+        join_columns(fit.taps[k], taps[row])
+        for b in range(fit.beams):
+            unknowns[row, b] = fit.unknowns[k, b // LANES, b % LANES]
+            errors[row] += unknowns[row, b] * noise[b]
+    return taps, residual, unknowns, noise, errors
 
 
 @kernel
