@@ -204,15 +204,13 @@ def _match_all(links: Links, beams: Floats, out: Floats, work: Floats) -> None:
 
 
 @kernel
-def combine(links: Links, beams: Floats, diagonal: Floats, solutions: Floats, work: Floats) -> None:
+def combine(links: Links, beams: Floats, diagonal: Floats, x: Floats, work: Floats) -> None:
     """`solve` for users that do not interfere: the matched filter over `diagonal[user, bin]`."""
-    for group in range(solutions.shape[0]):
-        x = solutions[group]
-        _match_all(links, beams[group], x, work)
-        for user in range(x.shape[0]):
-            for bin_ in range(links.turns.size):
-                gain = 1 / diagonal[user, _natural(links.order, bin_)]
-                store(load(x, user, bin_) * gain, x, user, bin_)
+    _match_all(links, beams, x, work)
+    for user in range(x.shape[0]):
+        for bin_ in range(links.turns.size):
+            gain = 1 / diagonal[user, _natural(links.order, bin_)]
+            store(load(x, user, bin_) * gain, x, user, bin_)
 
 
 @kernel
@@ -221,11 +219,11 @@ def solve(
     beams: Floats,
     guide: Guide,
     tolerance: float,
-    solutions: Floats,
+    x: Floats,
     vectors: Floats,
     work: Floats,
 ) -> None:
-    """Solve (Hᴴ·H + V⁻¹)·x = Hᴴ·y for each block, by conjugate gradients. Spoils `beams`.
+    """Solve (Hᴴ·H + V⁻¹)·x = Hᴴ·y by conjugate gradients, for y in `beams`, which it spoils.
 
     It stops when the preconditioned residual, in units of the noise, is below `tolerance` for the
     mean lane.
@@ -239,22 +237,20 @@ def solve(
             ) ** -0.5
             lone[user, bin_] = guide.diagonals[1, user, _natural(links.order, bin_)]
     residual, direction, image = vectors[0, :users], vectors[1, :users], vectors[2, :users]
-    for group in range(solutions.shape[0]):
-        x = solutions[group]
-        _match_all(links, beams[group], residual, work)
-        left = _precondition(links, guide, scales, residual, direction, work)
-        for user in range(users):
-            _clear(x[user], size)
-        for _ in range(_MOST_ITERATIONS):
-            length = left / _apply(links, lone, direction, image, beams[group], work)
-            _add_scaled(x, direction, length, x)
-            _add_scaled(residual, image, -length, residual)
-            before, left = left, _precondition(links, guide, scales, residual, image, work)
-            # What is left goes through the preconditioner too, for most of an iteration's gain.
-            if not total(left) * min(4 * total(left) / total(before), 1.0) > tolerance * LANES:
-                _add_scaled(x, image, spread(1.0), x)
-                break
-            _add_scaled(image, direction, left / before, direction)
+    _match_all(links, beams, residual, work)
+    left = _precondition(links, guide, scales, residual, direction, work)
+    for user in range(users):
+        _clear(x[user], size)
+    for _ in range(_MOST_ITERATIONS):
+        length = left / _apply(links, lone, direction, image, beams, work)
+        _add_scaled(x, direction, length, x)
+        _add_scaled(residual, image, -length, residual)
+        before, left = left, _precondition(links, guide, scales, residual, image, work)
+        # What is left goes through the preconditioner too, for most of an iteration's gain.
+        if not total(left) * min(4 * total(left) / total(before), 1.0) > tolerance * LANES:
+            _add_scaled(x, image, spread(1.0), x)
+            break
+        _add_scaled(image, direction, left / before, direction)
 
 
 @kernel

@@ -55,22 +55,28 @@ class Detector:
         most = self._most_streams(pairs, taps.shape[2]) if is_dense else 0
         if most >= count and (streams := find_streams(taps, beams, gains, least_energies, most)):
             links = builder.stream_links(streams, channels.cfos)
-            received = self._frame_beams.mixtures(view, beams, streams.directions.conj() * gains)
+            recipe = self._frame_beams.mixtures(view, beams, streams.directions.conj() * gains)
         else:
             links = builder.links(taps, beams, gains, linked, channels.cfos)
-            received = self._frame_beams(view, beams, gains)
-        if guesses is not None:
-            add_signals(links, builder.spectra(-guesses), received, builder.work)
-        solutions = self._solutions[:count].reshape(-1, count, *self._solutions.shape[2:])
+            recipe = self._frame_beams.beams(view, beams, gains)
         cfos = channels.cfos.tolist()
         offsets = channels.cfos - (max(cfos) + min(cfos)) / 2
-        gain = carrier_gains(links, offsets, priors)
+        gain, guide = carrier_gains(links, offsets, priors), None
         if gain.interference > _TOLERANCE / care:
             guide = Guide(gain.diagonals, gain.inverses, builder.rotations(offsets))
-            tolerance = _TOLERANCE / care / gain.magnification * carriers
-            solve(links, received, guide, tolerance, solutions, self._vectors, builder.work)
-        else:
-            combine(links, received, gain.diagonals[0], solutions, builder.work)
+        tolerance = _TOLERANCE / care / gain.magnification * carriers
+
+        known = None if guesses is None else builder.spectra(-guesses)
+        solutions = self._solutions[:count].reshape(-1, count, *self._solutions.shape[2:])
+        # Group by group, so that the beams are still in the cache.
+        for group, solution in enumerate(solutions):
+            received = self._frame_beams(recipe, group, 1)
+            if known is not None:
+                add_signals(links, known[group : group + 1], received, builder.work)
+            if guide:
+                solve(links, received[0], guide, tolerance, solution, self._vectors, builder.work)
+            else:
+                combine(links, received[0], gain.diagonals[0], solution, builder.work)
         symbols, variances = builder.unbiased(solutions, gain.errors, priors)
         if guesses is not None:
             symbols += guesses[:, 1:]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,55 +30,55 @@ class View:
     dc: Samples
 
 
+class Recipe(NamedTuple):
+    """Beam b is `gains[b]` times row `rows[b]` of mixing @ antennas, less `offsets[b]`."""
+
+    samples: Samples
+    mixing: Samples
+    """Empty for the FFT, whose rows are in bit-reversed order."""
+    rows: Indices
+    gains: Floats
+    offsets: Samples
+
+
 class FrameBeams:
     def __init__(self, config: Config) -> None:
         self._waveform, antennas = config.waveform, config.array.antennas
         self._blocks = 1 + config.waveform.data_blocks
         self.groups = vectors_for(self._blocks)
         self._has_fft = antennas & (antennas - 1) == 0
+        self._turns = twiddles(antennas)
         self.most_mixtures = 2 * antennas
         self._tiles = complex_lanes(2, self.most_mixtures)
         # The spare instant keeps the beams from sharing cache sets.
         self._rows = config.waveform.fft_size + 1
-        self._buffer = complex_lanes(self.groups * self.most_mixtures * self._rows)
+        self._buffer = complex_lanes(max(self.groups * antennas, self.most_mixtures) * self._rows)
 
-    def __call__(self, view: View, beams: Indices, gains: Floats) -> Floats:
-        """Lanes of blocks, [group, chosen beam, instant], times `gains`; good until the next call.
-
-        The training block is lane 0 of group 0.
-        """
+    def beams(self, view: View, beams: Indices, gains: Floats) -> Recipe:
+        """How to form `beams`, each times its gain."""
         antennas, offsets = view.samples.shape[1], gains * view.dc[beams]
         if view.basis.is_fft and self._has_fft:
             scales = gains * np.float32(view.scale / math.sqrt(antennas))
-            return self._form(view, bit_reversed(antennas)[beams], _NO_MIXING, scales, offsets)
+            return Recipe(view.samples, _NO_MIXING, bit_reversed(antennas)[beams], scales, offsets)
         mixing = np.ascontiguousarray(view.basis.forward.T[beams])
         scales = gains * np.float32(view.scale)
-        return self._form(view, np.arange(beams.size), mixing, scales, offsets)
+        return Recipe(view.samples, mixing, np.arange(beams.size), scales, offsets)
 
-    def mixtures(self, view: View, beams: Indices, weights: Samples) -> Floats:
+    def mixtures(self, view: View, beams: Indices, weights: Samples) -> Recipe:
         """The same for sums of `beams`, by `weights[mixture, chosen beam]`."""
         count, mixing = len(weights), weights @ view.basis.forward.T[beams]
         scales = np.full(count, view.scale, np.float32)
-        return self._form(view, np.arange(count), mixing, scales, weights @ view.dc[beams])
+        return Recipe(view.samples, mixing, np.arange(count), scales, weights @ view.dc[beams])
 
-    def _form(
-        self, view: View, rows: Indices, mixing: Samples, scales: Floats, offsets: Samples
-    ) -> Floats:
-        out = self._buffer[: self.groups * rows.size * self._rows]
-        out = out.reshape(self.groups, rows.size, self._rows, 2, LANES)
-        prefix, turns = self._waveform.cyclic_prefix, twiddles(view.samples.shape[1])
-        _form(
-            view.samples,
-            prefix,
-            self._blocks,
-            turns,
-            rows,
-            mixing,
-            scales,
-            offsets,
-            self._tiles,
-            out,
-        )
+    def __call__(self, recipe: Recipe, first_group: int, groups: int) -> Floats:
+        """Lanes of blocks, [group, beam, instant]; good until the next call.
+
+        The training block is lane 0 of group 0.
+        """
+        out = self._buffer[: groups * recipe.rows.size * self._rows]
+        out = out.reshape(groups, recipe.rows.size, self._rows, 2, LANES)
+        prefix = self._waveform.cyclic_prefix
+        _form(*recipe, prefix, self._blocks, first_group, self._turns, self._tiles, out)
         return out
 
     def moments(self, lanes: Floats) -> tuple[Samples, Floats]:
@@ -89,20 +90,22 @@ class FrameBeams:
 @kernel
 def _form(
     samples: Samples,
-    prefix: int,
-    blocks: int,
-    turns: Samples,
-    rows: Indices,
     mixing: Samples,
+    rows: Indices,
     gains: Floats,
     offsets: Samples,
+    prefix: int,
+    blocks: int,
+    first_group: int,
+    turns: Samples,
     tiles: Floats,
     out: Floats,
 ) -> None:
     size, tile = out.shape[2] - 1, tiles[0]
     beams = tiles[1] if mixing.size else tile
     for group in range(out.shape[0]):
-        first, count = group * LANES * (size + prefix) + prefix, min(LANES, blocks - group * LANES)
+        first_block = (first_group + group) * LANES
+        first, count = first_block * (size + prefix) + prefix, min(LANES, blocks - first_block)
         if count > _FEW_BLOCKS:
             for instant in range(size):
                 gather_rows(samples, first + instant, size + prefix, count, tile)

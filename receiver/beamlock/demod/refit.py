@@ -25,7 +25,7 @@ def refit(
     """
     users, _, beams = channels.taps.shape
     every, ones = np.arange(beams), np.ones(beams, np.float32)
-    residual = frame_beams(view, every, ones)
+    residual = frame_beams(frame_beams.beams(view, every, ones), 0, frame_beams.groups)
     spectra = [builder.spectra(sent[user : user + 1]) for user in range(users)]
 
     def subtract(user: int, taps: Samples) -> tuple[Samples, Samples]:

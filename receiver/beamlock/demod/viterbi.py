@@ -30,7 +30,7 @@ def unwind(soft_bits: Floats, packet_bytes: int) -> Bits:
     packet, signs = np.empty(packet_bytes, np.uint8), np.int64(0)
     for byte in range(packet_bytes):
         newest = np.int64(greater_bits(load(soft_bits, byte * LANES), spread(0.0)))
-        signs, sums, value = newest << LANES | signs >> LANES, 0, 0
+        signs, sums, value = newest << LANES | signs >> LANES, np.int64(0), np.int64(0)
         for lag in _INVERSE_LAGS:
             sums ^= signs << lag
         for bit in range(8):

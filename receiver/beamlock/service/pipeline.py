@@ -52,7 +52,8 @@ class Pipeline:
         self._sizing = size_up(
             engine.config, held_instants=held, live=source.live, in_place=bool(self._in_place)
         )
-        self._store: Store = self._in_place or Ring(self._sizing.ring_instants, source.channels)
+        antennas = engine.config.array.antennas
+        self._store: Store = self._in_place or Ring(self._sizing.ring_instants, antennas)
         self._scheduler = Scheduler(engine.config, engine.finder, engine.margin, self._store)
         self._reading = True
         self._failure: Exception | None = None

@@ -72,7 +72,7 @@ def normalized(matrix: Samples, least_ratio: float) -> tuple[Samples, float, Sam
     values, energy = matrix.ravel().view(np.float32), np.float32(0)
     for at in range(values.size):
         energy += values[at] * values[at]
-    scale = np.float32(max(energy / matrix.size, 1e-30) ** -0.5)
+    scale = np.float32((energy / matrix.size + 1e-30) ** -0.5)
     out = np.empty_like(matrix)
     scaled = out.ravel().view(np.float32)
     for at in range(values.size):

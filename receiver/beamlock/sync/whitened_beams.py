@@ -19,7 +19,7 @@ from beamlock.waveform.layout import Layout
 # A bin this far above the geometric mean is taken for a tone.
 _TONE_RATIO = 6.0
 # Single precision cannot resolve directions weaker than this share of the total power.
-_LOADING = 2e-6
+_LOADING = 1e-6
 _LARGEST_SAMPLE = 1e12
 
 

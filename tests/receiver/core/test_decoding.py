@@ -5,7 +5,7 @@ from beamlock.demod.clipping import clipped_share
 from beamlock.demod.equalized import Equalized
 from beamlock.demod.soft_bits import SoftBits, hard_bytes
 from beamlock.demod.user import UserDecoder
-from beamlock.demod.viterbi import viterbi
+from beamlock.demod.viterbi import unwind, viterbi
 from beamlock.waveform.constellation import half_spacing, modulate, nearest_points
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat, convolve
@@ -30,6 +30,15 @@ def test_viterbi_mends_a_long_noisy_packet():
     soft = (sent + generator.normal(0, 0.45, sent.size)).astype(np.float32)
     assert np.mean(soft * sent < 0) > 0.01
     np.testing.assert_array_equal(viterbi(soft, packet.size), packet)
+
+
+@pytest.mark.parametrize("size", [1, 2, 611])
+def test_a_clean_codeword_unwinds_to_its_packet(size):
+    generator = np.random.default_rng(size)
+    packet = generator.integers(256, size=size, dtype=np.uint8)
+    sent = 2.0 * convolve(np.unpackbits(packet)) - 1
+    soft = (sent * generator.uniform(0.01, 9, sent.size)).astype(np.float32)
+    np.testing.assert_array_equal(unwind(soft, size), packet)
 
 
 @pytest.mark.parametrize("bits", [2, 4, 6, 8])

@@ -35,7 +35,14 @@ def test_frames_are_found_after_any_gap(amplitude):
     assert heard(Receiver(CONFIG).decode(samples)) == [(start, [b"hello"] * 2) for start in starts]
 
 
-STARTS = [3, 3 + FRAME, 900, 2000]
+@pytest.mark.parametrize("gap", [1, 2, 5, 9, 10, 30, 64, 73, 500])
+def test_a_gap_is_noticed_after_frames_that_came_back_to_back(gap):
+    starts = [FRAME * index + gap * (index >= 4) for index in range(7)]
+    samples = stream(CONFIG, starts, starts[-1] + FRAME + 9)
+    assert heard(Receiver(CONFIG).decode(samples)) == [(start, [b"hello"] * 2) for start in starts]
+
+
+STARTS = [3, 3 + FRAME, 3 + 2 * FRAME, 900, 2000]
 SAMPLES = stream(CONFIG, STARTS, 2400)
 
 
@@ -58,7 +65,7 @@ def test_a_pause_gives_up_only_frames_that_are_complete():
 
 
 def test_a_frame_that_the_end_cuts_short_is_not_reported():
-    assert [f.sample for f in Receiver(CONFIG).decode(SAMPLES[:2200])] == STARTS[:3]
+    assert [f.sample for f in Receiver(CONFIG).decode(SAMPLES[:2200])] == STARTS[:-1]
 
 
 @pytest.mark.parametrize("damage", [np.nan, np.inf, 1e30, 0])
@@ -67,7 +74,7 @@ def test_damage_costs_at_most_its_own_frame(damage, where):
     samples = SAMPLES.copy()
     samples[where] = damage
     frames = Receiver(CONFIG).decode(samples)
-    assert heard(frames)[-3:] == [(start, [b"hello"] * 2) for start in STARTS[1:]]
+    assert heard(frames)[-4:] == [(start, [b"hello"] * 2) for start in STARTS[1:]]
     assert all(np.isfinite([user.cfo, user.evm]).all() for f in frames for user in f.users)
 
 

@@ -6,10 +6,11 @@ from scipy import stats
 
 from beamlock.array.basis import Bases, whitened
 from beamlock.arrays import read_only
-from beamlock.demod.carrier_gains import carrier_errors
-from beamlock.demod.coupling import add_signals, correlate, solve
+from beamlock.demod.carrier_gains import carrier_gains
+from beamlock.demod.coupling import Guide, add_signals, combine, correlate, solve
 from beamlock.demod.frame_beams import FrameBeams, View
 from beamlock.demod.links import LinkBuilder
+from beamlock.demod.streams import find_streams
 from beamlock.schedule.search import SegmentSearch
 from beamlock.simd.fft import bit_reversed
 from beamlock.simd.memory import complex_lanes
@@ -32,6 +33,17 @@ def rotation(cfo, size=64):
     return np.exp(2j * np.pi * cfo * (np.arange(size) - (size - 1) / 2) / size)
 
 
+def dense_operator(responses):
+    """From [user, bin] to [beam, instant], for `responses[user, bin, beam]`."""
+    synthesis = np.fft.ifft(np.eye(64), norm="ortho")
+    return np.block(
+        [
+            [rotation(CFOS[k])[:, None] * synthesis * responses[k, :, b] for k in range(3)]
+            for b in range(responses.shape[2])
+        ]
+    )
+
+
 @pytest.fixture(scope="module")
 def link():
     """Three users on five beams, as kernel operands and as one dense matrix."""
@@ -41,14 +53,7 @@ def link():
     links = builder.links(taps, np.arange(5), np.ones(5, np.float32), linked, CFOS)
     responses = np.zeros((3, 64, 5), complex)
     responses[:, LAYOUT.bins] = builder.basis @ taps * linked[:, None]
-    synthesis = np.fft.ifft(np.eye(64), norm="ortho")
-    matrix = np.block(
-        [
-            [rotation(CFOS[k])[:, None] * synthesis * responses[k, :, b] for k in range(3)]
-            for b in range(5)
-        ]
-    )
-    return builder, links, responses, matrix
+    return builder, links, responses, dense_operator(responses)
 
 
 def test_synthesis_and_correlation_match_the_dense_operator(link):
@@ -66,46 +71,85 @@ def test_synthesis_and_correlation_match_the_dense_operator(link):
     np.testing.assert_allclose(out[:, ORDER], (spectra * symbols[0].conj()).sum(axis=2), atol=1e-3)
 
 
+def solved(builder, links, received):
+    gain = carrier_gains(links, CFOS, np.ones(3, np.float32))
+    guide, solution = Guide(gain.diagonals, gain.inverses, links.rotations), complex_lanes(3, 64)
+    solve(links, to_lanes(received), guide, 1e-6, solution, complex_lanes(3, 3, 64), builder.work)
+    return from_lanes(solution)[:, ORDER].reshape(-1, 16)
+
+
+def dense_lmmse(matrix, received):
+    gram = matrix.conj().T @ matrix + np.eye(192)
+    return np.linalg.solve(gram, matrix.conj().T @ received.reshape(-1, 16))
+
+
 def test_conjugate_gradients_reach_the_dense_lmmse_solution(link):
     builder, links, _, matrix = link
     received = noise(2, 5, 64, 16)
-    priors = np.ones(3, np.float32)
-    diagonals = carrier_errors(*links[:3], CFOS, priors)[0]
-    solution = complex_lanes(1, 3, 64)
-    scratch = complex_lanes(3, 3, 64), builder.work
-    solve(links, to_lanes(received[None]), diagonals, True, 1e-6, solution, *scratch)
-    gram = matrix.conj().T @ matrix + np.eye(192)
-    expected = np.linalg.solve(gram, matrix.conj().T @ received.reshape(-1, 16))
-    got = from_lanes(solution[0])[:, ORDER].reshape(-1, 16)
+    expected = dense_lmmse(matrix, received)
+    np.testing.assert_allclose(solved(builder, links, received), expected, atol=2e-3)
+
+
+def test_combining_is_the_matched_filter_over_the_diagonal(link):
+    builder, links, _, matrix = link
+    received, solution = noise(2, 5, 64, 16), complex_lanes(3, 64)
+    diagonal = carrier_gains(links, CFOS, np.ones(3, np.float32)).diagonals[0]
+    combine(links, to_lanes(received), diagonal, solution, builder.work)
+    gains = 1 + np.sum(np.abs(matrix) ** 2, axis=0)[:, None]
+    expected = matrix.conj().T @ received.reshape(-1, 16) / gains
+    np.testing.assert_allclose(from_lanes(solution)[:, ORDER].reshape(-1, 16), expected, atol=1e-4)
+
+
+def test_streams_find_each_rank_and_give_the_solution_of_all_beams(link):
+    builder, ranks = link[0], (1, 3, 2)
+    dimensions, beams, gains = builder.basis.shape[1], np.arange(20), np.ones(20, np.float32)
+    taps = np.array([noise(r, dimensions, r) @ noise(9 + r, r, 20) for r in ranks])
+    least_energies = np.full(3, 0.01, np.float32)
+    assert find_streams(taps, beams, gains, least_energies, 5) is None
+    streams = find_streams(taps, beams, gains, least_energies, 6)
+    assert tuple(np.bincount(streams.users)) == ranks
+
+    received = noise(2, 20, 64, 16)
+    mixed = np.einsum("sb,bil->sil", streams.directions.conj(), received)
+    responses = np.zeros((3, 64, 20), complex)
+    responses[:, LAYOUT.bins] = builder.basis @ taps
+    expected = dense_lmmse(dense_operator(responses), received)
+    got = solved(builder, builder.stream_links(streams, CFOS), mixed)
     np.testing.assert_allclose(got, expected, atol=2e-3)
 
 
 def test_carrier_errors_are_exact_for_equal_cfos_and_close_otherwise(link):
     _, links, responses, matrix = link
     priors = np.array([1, 0.5, 0.1], np.float32)
-    errors = carrier_errors(*links[:3], np.zeros(3), priors)[1]
+    errors = carrier_gains(links, np.zeros(3), priors).errors
     grams = np.einsum("jsb,ksb->sjk", responses.conj(), responses) + np.diag(1 / priors)
     np.testing.assert_allclose(errors, np.einsum("skk->ks", np.linalg.inv(grams)).real, rtol=1e-3)
 
-    errors = carrier_errors(*links[:3], CFOS, priors)[1]
+    errors = carrier_gains(links, CFOS, priors).errors
     exact = np.linalg.inv(matrix.conj().T @ matrix + np.diag(np.repeat(1 / priors, 64)))
     assert np.median(np.abs(np.log(errors.ravel() / exact.diagonal().real))) < 0.1
 
 
 @pytest.mark.parametrize("antennas", [5, 32])
-def test_frame_beams_match_a_matrix_product(antennas):
-    config = paper_config(1, antennas, waveform={"data_blocks": 18})
-    samples, dc = noise(3, 19 * 73, antennas), noise(4, antennas)
+@pytest.mark.parametrize("count", [19, 28])
+def test_frame_beams_match_a_matrix_product(antennas, count):
+    config = paper_config(1, antennas, waveform={"data_blocks": count - 1})
+    samples, dc = noise(3, count * 73, antennas), noise(4, antennas)
     basis, beams, gains = Bases(antennas).fourier, np.array([1, 4]), np.float32([2, 3])
-    former = FrameBeams(config)
-    lanes = former(View(read_only(samples), basis, 0.5, dc), beams, gains)
-    blocks = np.fft.fft(samples, norm="ortho").reshape(19, 73, antennas)[:, 9:]
+    former, view = FrameBeams(config), View(read_only(samples), basis, 0.5, dc)
+    lanes = former(former.beams(view, beams, gains), 0, 2)
+    blocks = np.fft.fft(samples, norm="ortho").reshape(count, 73, antennas)[:, 9:]
     expected = ((0.5 * blocks - dc)[..., beams] * gains).transpose(2, 1, 0)
-    got = np.concatenate(from_lanes(lanes), axis=2)[:, :64, :19]
+    got = np.concatenate(from_lanes(lanes), axis=2)[:, :64, :count]
     np.testing.assert_allclose(got, expected, atol=1e-4)
     means, variances = former.moments(lanes)
     np.testing.assert_allclose(means, expected.mean(axis=(1, 2)), atol=1e-4)
     np.testing.assert_allclose(variances, expected.var(axis=(1, 2)), rtol=1e-3)
+
+    weights = noise(5, 7, 2)
+    lanes = former(former.mixtures(view, beams, weights * gains), 1, 1)
+    mixed = np.einsum("sb,bil->sil", weights, expected[..., 16:])
+    np.testing.assert_allclose(from_lanes(lanes)[0, :, :64, : count - 16], mixed, atol=1e-4)
 
 
 def test_the_joint_cfos_minimize_the_least_squares_cost():

@@ -1,6 +1,7 @@
 """The pipeline and its real workers, fed from memory."""
 
 import itertools
+import os
 import time
 from functools import cache
 
@@ -15,8 +16,11 @@ from beamlock.service import pipeline, sizing
 from beamlock.service.engine import Engine
 from beamlock.service.outlet import Outlet
 from beamlock.service.pipeline import Pipeline
+from beamlock_drivers.settings import SigmfSettings
+from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import Chunk, End, InputError
 from beamlock_tools.simulator import Frontend, OneRing, Scene, Simulation, paper_config, senders_for
+from support.recordings import core, write_recording
 from support.service import ANTENNAS, FRAME, Kept, delivered, sent, small_capture, small_config
 
 
@@ -224,3 +228,39 @@ def test_a_live_search_that_lags_skips_ahead_and_counts_it(monkeypatch, caplog):
     assert 0 < messages[-1].samples_skipped <= len(samples)
     assert set(delivered(messages)) < set(sent(truths))
     assert "cannot keep up" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header_bytes", "is_in_place"),
+    [((0, 0), True), ((8, 0), True), ((3, 0), False), ((0, 8), False)],
+)
+def test_a_recording_read_in_place_gives_what_a_copy_gives(tmp_path, header_bytes, is_in_place):
+    config = small_config()
+    samples = Simulation(Scene(config, senders_for(config, snr_db=25), OneRing(5, 4), 9)).capture()[
+        0
+    ]
+    cut = len(samples) // 2
+    before, after = samples[:cut], samples[cut + 40 :]
+    captures = [
+        core(sample_start=0, global_index=0, header_bytes=header_bytes[0]),
+        core(sample_start=cut, global_index=cut + 40, header_bytes=header_bytes[1]),
+    ]
+    path = write_recording(tmp_path / "gap", samples, captures=captures)
+    parts = (
+        bytes(size) + part.tobytes()
+        for size, part in zip(header_bytes, (before, after), strict=True)
+    )
+    path.with_suffix(".sigmf-data").write_bytes(b"".join(parts))
+    source = SigmfSource(SigmfSettings(str(path)))
+    assert bool(source.in_place()) == is_in_place
+    from_file = run(source)
+    assert results(from_file) == results(run(Script([(0, before), (cut + 40, after)])))
+    assert (from_file[-1].samples_lost, from_file[-1].frames >= 8) == (40, True)
+
+
+def test_a_recording_that_shrinks_while_it_is_read_in_place_is_named(tmp_path):
+    path = write_recording(tmp_path / "short", np.zeros((5000, ANTENNAS), np.complex64))
+    source = SigmfSource(SigmfSettings(str(path)))
+    os.truncate(path.with_suffix(".sigmf-data"), 100)
+    with pytest.raises(InputError, match="became shorter"):
+        run(source)
