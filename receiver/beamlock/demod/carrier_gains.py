@@ -26,8 +26,6 @@ class CarrierGains(NamedTuple):
     """[user, user, bin on the air]: of each K × K system, once it is scaled to a diagonal of 1."""
     interference: float
     """The worst user's, after a plain matched filter, over the noise there."""
-    magnification: float
-    """The worst user's error over what it would be alone."""
 
 
 def carrier_gains(links: Links, cfos: Doubles, priors: Floats) -> CarrierGains:
@@ -43,7 +41,7 @@ def _measure(
     overlaps: Samples,
     cfos: Doubles,
     priors: Floats,
-) -> tuple[Floats, Floats, Samples, float, float]:
+) -> tuple[Floats, Floats, Samples, float]:
     count, size = cfos.size, responses.shape[1]
     diagonals, errors = np.empty((2, count, size), np.float32), np.empty((count, size), np.float32)
     inverses, norms = (
@@ -94,14 +92,7 @@ def _measure(
                 errors[user, (at + lane - round(cfos[user])) & (size - 1)] = gram[
                     user, user, 0, lane
                 ]
-    worst_interference, worst_loss = 0.0, 1.0
-    for user in range(count):
-        loss = spread(0.0)
-        for at in range(0, size, LANES):
-            loss += load(errors, user, at) * load(gains, user, at)
-        worst_interference = max(worst_interference, interference[user])
-        worst_loss = max(worst_loss, total(loss) / size)
-    return diagonals, errors, inverses, worst_interference, worst_loss
+    return diagonals, errors, inverses, float(interference.max())
 
 
 @kernel

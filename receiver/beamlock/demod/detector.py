@@ -64,7 +64,7 @@ class Detector:
         gain, guide = carrier_gains(links, offsets, priors), None
         if gain.interference > _TOLERANCE / care:
             guide = Guide(gain.diagonals, gain.inverses, builder.rotations(offsets))
-        tolerance = _TOLERANCE / care / gain.magnification * carriers
+        tolerance = _TOLERANCE / care * carriers
 
         known = None if guesses is None else builder.spectra(-guesses)
         solutions = self._solutions[:count].reshape(-1, count, *self._solutions.shape[2:])
