@@ -18,6 +18,8 @@ from beamlock.sync.joint import Channels
 _BEAM_SHARE = 3e-3
 # ... and takes a user for noise in a beam where it is this far below the noise.
 _LEAST_PAIR_SNR = 0.2
+# A stream must hold this many times more, because it gathers the estimate's own noise.
+_STREAM_LEVEL = 3.0
 # Interference that may be left, over the noise.
 _TOLERANCE = 0.15
 # A pass after a failed CRC divides all three by this.
@@ -53,7 +55,9 @@ class Detector:
         )
         is_dense = guesses is None and pairs > 1.5 * beams.size
         most = self._most_streams(pairs, taps.shape[2]) if is_dense else 0
-        if most >= count and (streams := find_streams(taps, beams, gains, least_energies, most)):
+        if most >= count and (
+            streams := find_streams(taps, beams, gains, _STREAM_LEVEL * least_energies, most)
+        ):
             links = builder.stream_links(streams, channels.cfos)
             recipe = self._frame_beams.mixtures(view, beams, streams.directions.conj() * gains)
         else:

@@ -7,7 +7,7 @@ from beamlock.config import Config
 
 _BATCH_BYTES = 3_000_000
 # A recording read in place has no copy to keep in the cache.
-_IN_PLACE_BATCH_BYTES = 16_000_000
+_IN_PLACE_BATCH_BYTES = 32_000_000
 _MOST_BATCH_FRAMES = 32
 _MOST_QUEUED_BYTES = 1_000_000_000
 _LIVE_SLACK_S = 2.0

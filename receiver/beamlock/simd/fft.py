@@ -10,8 +10,11 @@ import numpy as np
 
 from beamlock.arrays import Floats, Indices, Samples
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import conj, times_j
+from beamlock.simd.lanes import Lanes, conj, times_j
 from beamlock.simd.memory import load, store
+
+_Four = tuple[Lanes, Lanes, Lanes, Lanes]
+_EIGHTH = complex(0.5**0.5, -(0.5**0.5))
 
 
 @cache
@@ -33,26 +36,25 @@ def fft(x: Floats, turns: Samples) -> None:
     """Transform the first `turns.size` rows of complex lanes; `turns` is from `twiddles`."""
     size = turns.size
     span = size
-    while span >= 4:
+    while span >= 4 and span != 8:
         quarter, step = span // 4, size // span
         for first in range(0, size, span):
             for k in range(quarter):
-                i = first + k
-                a, b = load(x, i), load(x, i + quarter)
-                c, d = load(x, i + 2 * quarter), load(x, i + 3 * quarter)
-                even, odd, near, far = a + c, b + d, a - c, times_j(b - d)
-                b, c, d = even - odd, near - far, near + far
+                a, b, c, d = _split(_load_four(x, first + k, quarter))
                 if k:
                     b *= turns[np.uint64(2 * k * step)]
                     c *= turns[np.uint64(k * step)]
                     d *= turns[np.uint64(3 * k * step)]
-                store(even + odd, x, i)
-                store(b, x, i + quarter)
-                store(c, x, i + 2 * quarter)
-                store(d, x, i + 3 * quarter)
+                _store_four((a, b, c, d), x, first + k, quarter)
         span = quarter
+    for first in range(0, size if span == 8 else 0, 8):
+        a, b, c, d = _load_four(x, first, 1)
+        e, f, g, h = _load_four(x, first + 4, 1)
+        _store_four(_split((a + e, b + f, c + g, d + h)), x, first, 1)
+        odd = a - e, (b - f) * _EIGHTH, times_j(g - c), times_j(h - d) * _EIGHTH
+        _store_four(_split(odd), x, first + 4, 1)
     if span == 2:
-        _pairs(x, size)
+        _pair(x)
 
 
 @kernel
@@ -60,33 +62,60 @@ def inverse_fft(x: Floats, turns: Samples) -> None:
     """Undo `fft`, up to a factor of the size."""
     size = turns.size
     span = size
-    while span >= 4:
+    while span >= 4 and span != 8:
         span //= 4
     if span == 2:
-        _pairs(x, size)
+        _pair(x)
+    for first in range(0, size if span == 8 else 0, 8):
+        a, b, c, d = _merge(_load_four(x, first, 1))
+        e, f, g, h = _merge(_load_four(x, first + 4, 1))
+        f, g, h = f * _EIGHTH.conjugate(), times_j(g), times_j(h) * _EIGHTH.conjugate()
+        _store_four((a + e, b + f, c + g, d + h), x, first, 1)
+        _store_four((a - e, b - f, c - g, d - h), x, first + 4, 1)
     while span < size:
         quarter = span
         span *= 4
         step = size // span
         for first in range(0, size, span):
             for k in range(quarter):
-                i = first + k
-                a, b = load(x, i), load(x, i + quarter)
-                c, d = load(x, i + 2 * quarter), load(x, i + 3 * quarter)
+                a, b, c, d = _load_four(x, first + k, quarter)
                 if k:
                     b = conj(conj(b) * turns[np.uint64(2 * k * step)])
                     c = conj(conj(c) * turns[np.uint64(k * step)])
                     d = conj(conj(d) * turns[np.uint64(3 * k * step)])
-                even, odd, near, far = a + b, a - b, c + d, times_j(c - d)
-                store(even + near, x, i)
-                store(odd + far, x, i + quarter)
-                store(even - near, x, i + 2 * quarter)
-                store(odd - far, x, i + 3 * quarter)
+                _store_four(_merge((a, b, c, d)), x, first + k, quarter)
 
 
 @kernel
-def _pairs(x: Floats, size: int) -> None:
-    for i in range(0, size, 2):
-        a, b = load(x, i), load(x, i + 1)
-        store(a + b, x, i)
-        store(a - b, x, i + 1)
+def _split(values: _Four) -> _Four:
+    """The FFT of size 4."""
+    a, b, c, d = values
+    even, odd, near, far = a + c, b + d, a - c, times_j(b - d)
+    return even + odd, even - odd, near - far, near + far
+
+
+@kernel
+def _merge(values: _Four) -> _Four:
+    a, b, c, d = values
+    even, odd, near, far = a + b, a - b, c + d, times_j(c - d)
+    return even + near, odd + far, even - near, odd - far
+
+
+@kernel
+def _load_four(x: Floats, at: int, step: int) -> _Four:
+    return load(x, at), load(x, at + step), load(x, at + 2 * step), load(x, at + 3 * step)
+
+
+@kernel
+def _store_four(values: _Four, x: Floats, at: int, step: int) -> None:
+    store(values[0], x, at)
+    store(values[1], x, at + step)
+    store(values[2], x, at + 2 * step)
+    store(values[3], x, at + 3 * step)
+
+
+@kernel
+def _pair(x: Floats) -> None:
+    a, b = load(x, 0), load(x, 1)
+    store(a + b, x, 0)
+    store(a - b, x, 1)

@@ -13,7 +13,7 @@ from beamlock.arrays import Doubles, Floats, Indices, Samples
 from beamlock.simd.columns import join_columns
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, Lanes, conj, dot, larger, power, real, root, smaller, times_j
-from beamlock.simd.maths import fill_rotation, largest
+from beamlock.simd.maths import fill_rotation, largest, mix_rows
 from beamlock.simd.memory import load, spread, store, total
 
 # The block has mean power 1, and single precision resolves about this much of it.
@@ -270,11 +270,9 @@ def _refit(
         count += total(free)
 
         pull, stiffness = spread(0.0), spread(0.0)
+        mix_rows(training, taps[v], fitted[v])
         for instant in range(size):
-            signal = spread(0j)
-            for d in range(profile.size):
-                signal += load(taps, v, d) * training[instant, d]
-            store(signal, fitted, v, instant)
+            signal = load(fitted, v, instant)
             store(load(block, instant), residual, v, instant)
             time = np.float32(instant - (size - 1) / 2)
             pull += dot(times_j(signal), load(block, instant)) * time
