@@ -19,20 +19,28 @@ class SoftBits:
         self._step = half_spacing(bits)
         self._planes = np.zeros((blocks, bits, padded_carriers), np.float32)
         places = np.arange(self._planes.size, dtype=np.uint32).reshape(self._planes.shape)
-        self._places = places[..., layout.data_positions].transpose(0, 2, 1).ravel()
-        self._places = self._places[packet.positions]
-        self._signs = 1 - 2 * packet.scrambler[packet.positions].astype(np.int8)
+        sent_places = places[..., layout.data_positions].transpose(0, 2, 1).ravel()
+        self._places = sent_places[packet.positions]
+        self._signs = np.ones_like(self._planes)
+        self._signs.flat[sent_places] = 1 - 2 * packet.scrambler.astype(np.float32)
         self._soft = np.zeros(self._places.size, np.float32)
 
     def __call__(self, symbols: Samples, weights: Floats) -> Floats:
         """`symbols` is [block, padded carrier]; `weights` are the inverse noise variances."""
-        _demap(symbols, weights, self._step, self._planes)
-        _gather(self._planes.ravel(), self._places, self._signs, self._soft)
+        _demap(symbols, weights, self._step, self._signs, self._planes, self._places, self._soft)
         return self._soft
 
 
 @kernel
-def _demap(symbols: Samples, weights: Floats, step: float, planes: Floats) -> None:
+def _demap(
+    symbols: Samples,
+    weights: Floats,
+    step: float,
+    signs: Floats,
+    planes: Floats,
+    places: np.ndarray,
+    out: Floats,
+) -> None:
     """In a Gray code each bit folds the axis once more: its soft value is the way to the fold."""
     blocks, bits, carriers = planes.shape
     axis_bits = bits // 2
@@ -41,16 +49,14 @@ def _demap(symbols: Samples, weights: Floats, step: float, planes: Floats) -> No
             y, weight = load(symbols, block, at), load(weights, at)
             in_phase, quadrature = real(y), imag(y)
             for bit in range(axis_bits):
-                store(in_phase * weight, planes, block, bit, at)
-                store(quadrature * weight, planes, block, axis_bits + bit, at)
+                store(in_phase * weight * load(signs, block, bit, at), planes, block, bit, at)
+                soft = quadrature * weight * load(signs, block, axis_bits + bit, at)
+                store(soft, planes, block, axis_bits + bit, at)
                 fold = step * (1 << (axis_bits - 1 - bit))
                 in_phase, quadrature = fold - magnitude(in_phase), fold - magnitude(quadrature)
-
-
-@kernel
-def _gather(values: Floats, places: np.ndarray, signs: np.ndarray, out: Floats) -> None:
+    values = planes.ravel()
     for i in range(places.size):
-        out[i] = values[places[i]] * np.float32(signs[i])
+        out[i] = values[places[i]]
 
 
 @kernel

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import median
 
 from beamlock import Config, Receiver
 from beamlock.arrays import Samples
@@ -22,8 +23,8 @@ Job = Callable[[], object]
 
 @dataclass(frozen=True)
 class Effort:
-    repeats: int = 3
-    run_s: float = 1.5
+    repeats: int = 5
+    run_s: float = 1.0
     """About how long one timed run lasts, if its capture fits in `capture_bytes`."""
     capture_bytes: int = 1_500_000_000
     loop_bytes: int = 64_000_000
@@ -78,7 +79,11 @@ class Timing:
         notes = [f"{rounded(rate / 1e6)} M antenna-samples/s"]
         notes += [f"{self.delivered} of {self.sent} packets"] * bool(self.sent)
         notes += [f"slowest of {len(self.seconds)} runs {rounded(worst)}"] * (len(self.seconds) > 1)
+        # On a shared machine the floor's short passes find quiet moments that a run cannot.
+        typical = median(self.seconds) / (median(self.floors) * self.samples)
+        notes += [f"median over median {rounded(typical)}"] * (len(self.seconds) > 1)
         details = {
+            "median_multiple": typical,
             "antenna_samples_per_s": rate,
             "floor_antenna_samples_per_s": 1 / min(self.floors),
             "slowest_multiple": worst,
