@@ -36,12 +36,12 @@ class Bases:
         return self._fft(beams, inverse=True) if basis.is_fft else beams @ basis.back
 
     def _fft(self, values: Samples, *, inverse: bool) -> Samples:
-        """The unitary transform of [..., row, antenna]. Each number of rows is planned once."""
+        """The unitary transform of [..., row, antenna], good until the next of its shape."""
         rows = values.reshape(-1, self._antennas)
         key = len(rows), inverse
         if key not in self._ffts:
             self._ffts[key] = SpatialFft(key[0], self._antennas, self._antennas, inverse=inverse)
-        return self._ffts[key](rows).reshape(values.shape) * np.float32(self._antennas**-0.5)
+        return self._ffts[key](rows, self._antennas**-0.5).reshape(values.shape)
 
     def principal(self, frame: Samples) -> Basis:
         """The frame's own eigenvectors, which gather the users whatever the array's shape."""

@@ -8,6 +8,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from beamlock.arrays import Samples
 from beamlock.cache import cache_folder
 
@@ -63,8 +65,8 @@ class SpatialFft:
         self._padded[:] = 0
         self._antennas = self._padded[:, :antennas]
 
-    def __call__(self, samples: Samples) -> Samples:
-        """[row, antenna] to [row, bin]. The next call overwrites the result."""
-        self._antennas[:] = samples
+    def __call__(self, samples: Samples, scale: float = 1.0) -> Samples:
+        """[row, antenna] to [row, bin], times `scale`. The next call overwrites the result."""
+        np.multiply(samples, scale, out=self._antennas)
         self._plan.execute()
         return self._beams

@@ -83,8 +83,6 @@ class Attempts:
         taps = self.bases.to_antennas(view.basis, channels.taps)
         noise = attempt.noise_power * view.scale**2 * self._config.waveform.fft_size
         symbols, variances = self._detect(view, channels)
-        # The channels' own error, which is in proportion to the unknowns fitted.
-        variances *= np.float32(1 + 1.5 * self.sync.basis.shape[1] / self._builder.bins.size)
         has_angles = array.geometry == "ula" and array.antennas > 1
         table = describe(taps, array.spacing_wavelengths).tolist()
         for row, user in enumerate(channels.users):

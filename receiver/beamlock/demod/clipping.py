@@ -9,9 +9,10 @@ from beamlock.simd.maths import largest
 from beamlock.simd.memory import load, spread, total
 
 
+@kernel
 def clipped_share(block: Samples) -> float:
     """The share of I and Q values that pile up at the largest magnitude; 0 if none do."""
-    values = block.view(np.float32).ravel()
+    values = block.ravel().view(np.float32)
     on_rail, below = _count_near_peak(values)
     # An unclipped signal thins out towards its peak, however coarsely it is quantized.
     return on_rail / values.size if on_rail > 4 + below / 4 + below**0.5 else 0.0

@@ -22,7 +22,7 @@ _LEAST_PAIR_SNR = 0.2
 _STREAM_LEVEL = 3.0
 # Interference that may be left, over the noise.
 _TOLERANCE = 0.15
-# A pass after a failed CRC divides all three by this.
+# A pass after a failed CRC divides all these by this.
 _CARE = 15.0
 # An FFT, with its rotation and response, costs as much as this many products for each sample.
 _FFT_PRODUCTS = 10
@@ -33,6 +33,7 @@ class Detector:
         self._frame_beams, self._builder = frame_beams, builder
         size = builder.work.shape[1]
         self._solutions = complex_lanes(users, frame_beams.groups, size)
+        self._no_guesses = np.ones(users, np.float32)
         self._vectors = complex_lanes(3, users, size)
 
     def __call__(
@@ -48,23 +49,22 @@ class Detector:
         """
         builder, count = self._builder, len(channels.users)
         care = 1.0 if guesses is None else _CARE
-        priors = np.ones(count, np.float32) if guess_variances is None else guess_variances
+        priors = self._no_guesses[:count] if guess_variances is None else guess_variances
         taps, carriers = channels.taps, builder.bins.size
-        beams, gains, linked, least_energies, pairs = _choose(
+        beams, gains, linked, stream_energies, pairs = _choose(
             taps, channels.noise_power, carriers, care
         )
         is_dense = guesses is None and pairs > 1.5 * beams.size
         most = self._most_streams(pairs, taps.shape[2]) if is_dense else 0
-        if most >= count and (
-            streams := find_streams(taps, beams, gains, _STREAM_LEVEL * least_energies, most)
-        ):
+        if most >= count and (streams := find_streams(taps, beams, gains, stream_energies, most)):
             links = builder.stream_links(streams, channels.cfos)
-            recipe = self._frame_beams.mixtures(view, beams, streams.directions.conj() * gains)
+            recipe = self._frame_beams.mixtures(view, beams, streams.weights)
         else:
             links = builder.links(taps, beams, gains, linked, channels.cfos)
             recipe = self._frame_beams.beams(view, beams, gains)
         cfos = channels.cfos.tolist()
-        offsets = channels.cfos - (max(cfos) + min(cfos)) / 2
+        middle = (max(cfos) + min(cfos)) / 2
+        offsets = np.array([cfo - middle for cfo in cfos])
         gain, guide = carrier_gains(links, offsets, priors), None
         if gain.interference > _TOLERANCE / care:
             guide = Guide(gain.diagonals, gain.inverses, builder.rotations(offsets))
@@ -81,7 +81,9 @@ class Detector:
                 solve(links, received[0], guide, tolerance, solution, self._vectors, builder.work)
             else:
                 combine(links, received[0], gain.diagonals[0], solution, builder.work)
-        symbols, variances = builder.unbiased(solutions, gain.errors, priors)
+        # A first pass adds the channels' own error, which is in proportion to the unknowns fitted.
+        doubt = 1 + 1.5 * taps.shape[1] / carriers if guesses is None else 1.0
+        symbols, variances = builder.unbiased(solutions, gain.errors, priors, doubt)
         if guesses is not None:
             symbols += guesses[:, 1:]
         return symbols, variances
@@ -100,9 +102,9 @@ def _choose(
 ) -> tuple[Indices, Floats, np.ndarray, Floats, int]:
     """The beams worth forming, the gains that whiten them, and who matters in each beam.
 
-    Last come the energy, after those gains, from which each user matters, and the count of pairs.
+    Last come the least energy of each user's streams, after those gains, and the count of pairs.
     """
-    least_energies = np.empty(taps.shape[0], np.float32)
+    stream_energies = np.empty(taps.shape[0], np.float32)
     users, dimensions, count = taps.shape
     linked, useful = np.zeros((users, count), np.bool_), np.zeros(count, np.bool_)
     for user in range(users):
@@ -115,10 +117,11 @@ def _choose(
             snr_sum += snr[b]
         # A user that fills the whole array has only a small share in each beam.
         least = snr_sum * min(_BEAM_SHARE, 0.4 / count) / care
-        least_energies[user] = min(least, _LEAST_PAIR_SNR / care) * carriers
+        least_linked = min(least, _LEAST_PAIR_SNR / care)
+        stream_energies[user] = _STREAM_LEVEL * least_linked * carriers
         for b in range(count):
             useful[b] |= snr[b] >= least
-            linked[user, b] = snr[b] * carriers >= least_energies[user]
+            linked[user, b] = snr[b] >= least_linked
     beams, gains, chosen, pairs = np.empty(count, np.int64), np.empty(count, np.float32), 0, 0
     for b in range(count):
         if useful[b]:
@@ -126,4 +129,4 @@ def _choose(
             chosen += 1
             for user in range(users):
                 pairs += linked[user, b]
-    return beams[:chosen], gains[:chosen], linked, least_energies, pairs
+    return beams[:chosen], gains[:chosen], linked, stream_energies, pairs

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from beamlock.arrays import Floats, Samples
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(slots=True, kw_only=True)
 class Equalized:
     """One user's frame with the channel, the other users and the in-block CFO removed.
 

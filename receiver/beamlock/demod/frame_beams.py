@@ -9,6 +9,7 @@ import numpy as np
 from beamlock.array.basis import Basis
 from beamlock.arrays import Floats, Indices, Samples
 from beamlock.config import Config
+from beamlock.simd.columns import product
 from beamlock.simd.fft import bit_reversed, fft, twiddles
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, power
@@ -47,7 +48,7 @@ class FrameBeams:
         self._blocks = 1 + config.waveform.data_blocks
         self.groups = vectors_for(self._blocks)
         self._has_fft = antennas & (antennas - 1) == 0
-        self._turns = twiddles(antennas)
+        self._turns, self._order = twiddles(antennas), bit_reversed(antennas)
         self.most_mixtures = 2 * antennas
         self._tiles = complex_lanes(2, self.most_mixtures)
         # The spare instant keeps the beams from sharing cache sets.
@@ -56,19 +57,18 @@ class FrameBeams:
 
     def beams(self, view: View, beams: Indices, gains: Floats) -> Recipe:
         """How to form `beams`, each times its gain."""
-        antennas, offsets = view.samples.shape[1], gains * view.dc[beams]
         if view.basis.is_fft and self._has_fft:
-            scales = gains * np.float32(view.scale / math.sqrt(antennas))
-            return Recipe(view.samples, _NO_MIXING, bit_reversed(antennas)[beams], scales, offsets)
+            rows, scales, offsets = _by_fft(beams, gains, view.scale, view.dc, self._order)
+            return Recipe(view.samples, _NO_MIXING, rows, scales, offsets)
         mixing = np.ascontiguousarray(view.basis.forward.T[beams])
-        scales = gains * np.float32(view.scale)
+        scales, offsets = gains * np.float32(view.scale), gains * view.dc[beams]
         return Recipe(view.samples, mixing, np.arange(beams.size), scales, offsets)
 
     def mixtures(self, view: View, beams: Indices, weights: Samples) -> Recipe:
         """The same for sums of `beams`, by `weights[mixture, chosen beam]`."""
-        count, mixing = len(weights), weights @ view.basis.forward.T[beams]
-        scales = np.full(count, view.scale, np.float32)
-        return Recipe(view.samples, mixing, np.arange(count), scales, weights @ view.dc[beams])
+        return Recipe(
+            view.samples, *_mixed(beams, weights, view.scale, view.dc, view.basis.forward)
+        )
 
     def __call__(self, recipe: Recipe, first_group: int, groups: int) -> Floats:
         """Lanes of blocks, [group, beam, instant]; good until the next call.
@@ -85,6 +85,33 @@ class FrameBeams:
         """Each beam's mean and variance over the frame."""
         in_use = (np.arange(self.groups * LANES) < self._blocks).astype(np.float32)
         return _moments(lanes, in_use / np.float32(self._blocks * self._waveform.fft_size))
+
+
+@kernel
+def _by_fft(
+    beams: Indices, gains: Floats, scale: float, dc: Samples, order: Indices
+) -> tuple[Indices, Floats, Samples]:
+    rows, scales = np.empty_like(beams), np.empty_like(gains)
+    offsets = np.empty(beams.size, np.complex64)
+    for b, beam in enumerate(beams):
+        rows[b], offsets[b] = order[beam], gains[b] * dc[beam]
+        scales[b] = gains[b] * scale / math.sqrt(order.size)
+    return rows, scales, offsets
+
+
+@kernel
+def _mixed(
+    beams: Indices, weights: Samples, scale: float, dc: Samples, forward: Samples
+) -> tuple[Samples, Indices, Floats, Samples]:
+    chosen = np.empty((beams.size, forward.shape[0]), np.complex64)
+    offsets = np.zeros(weights.shape[0], np.complex64)
+    for b, beam in enumerate(beams):
+        for antenna in range(forward.shape[0]):
+            chosen[b, antenna] = forward[antenna, beam]
+        for mixture in range(offsets.size):
+            offsets[mixture] += weights[mixture, b] * dc[beam]
+    scales = np.full(offsets.size, scale, np.float32)
+    return product(weights, chosen), np.arange(offsets.size), scales, offsets
 
 
 @kernel

@@ -5,11 +5,12 @@ import numpy as np
 from beamlock.arrays import Doubles, Floats, Indices, Samples
 from beamlock.demod.coupling import Links
 from beamlock.demod.streams import Streams
+from beamlock.simd.columns import product
 from beamlock.simd.fft import bit_reversed, twiddles
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.maths import fill_rotation
-from beamlock.simd.memory import complex_lanes, vectors_for
+from beamlock.simd.memory import complex_lanes, load, store, vectors_for
 from beamlock.waveform.layout import Layout
 
 _NO_OVERLAPS = np.zeros((0, 0), np.complex64)
@@ -32,19 +33,20 @@ class LinkBuilder:
         self, taps: Samples, beams: Indices, gains: Floats, linked: np.ndarray, cfos: Doubles
     ) -> Links:
         """The pairs marked in `linked[user, beam]` among `beams`, each beam times its gain."""
-        return self._links(*_pairs(taps, beams, gains, linked), cfos, _NO_OVERLAPS)
+        firsts, users, responses = _pairs(taps, beams, gains, linked, self._to_bins)
+        return self._links(firsts, users, responses, cfos, _NO_OVERLAPS)
 
     def stream_links(self, streams: Streams, cfos: Doubles) -> Links:
-        firsts = np.arange(streams.users.size + 1)
-        return self._links(firsts, streams.users, streams.taps, cfos, streams.overlaps())
+        firsts, responses = np.arange(streams.users.size + 1), product(streams.taps, self._to_bins)
+        return self._links(firsts, streams.users, responses, cfos, streams.overlaps)
 
     def rotations(self, cfos: Doubles) -> Samples:
         return _rotations(cfos, self._size)
 
     def _links(
-        self, firsts: Indices, users: Indices, taps: Samples, cfos: Doubles, overlaps: Samples
+        self, firsts: Indices, users: Indices, responses: Samples, cfos: Doubles, overlaps: Samples
     ) -> Links:
-        responses, rotations = taps @ self._to_bins, self.rotations(cfos)
+        rotations = self.rotations(cfos)
         return Links(firsts, users, responses, rotations, self._turns, self._order, overlaps)
 
     def spectra(self, symbols: Samples) -> Floats:
@@ -53,17 +55,20 @@ class LinkBuilder:
         _to_lanes(symbols, self.slots, lanes)
         return lanes
 
-    def unbiased(self, lanes: Floats, errors: Floats, priors: Floats) -> tuple[Samples, Floats]:
+    def unbiased(
+        self, lanes: Floats, errors: Floats, priors: Floats, doubt: float
+    ) -> tuple[Samples, Floats]:
         """The data blocks of LMMSE estimates, rid of their bias, and their noise variances.
 
-        Shapes are [user, data block, active carrier] and [user, active carrier].
+        Shapes are [user, data block, active carrier] and [user, active carrier]. The variances
+        are raised by the factor `doubt`.
         """
-        return _unbias(lanes, self._blocks, self.bins, self.slots, errors, priors)
+        return _unbias(lanes, self._blocks, self.bins, self.slots, errors, priors, doubt)
 
 
 @kernel
 def _pairs(
-    taps: Samples, beams: Indices, gains: Floats, linked: np.ndarray
+    taps: Samples, beams: Indices, gains: Floats, linked: np.ndarray, to_bins: Samples
 ) -> tuple[Indices, Indices, Samples]:
     count, dimensions = taps.shape[:2]
     firsts, users = np.zeros(beams.size + 1, np.int64), np.empty(count * beams.size, np.int64)
@@ -77,7 +82,7 @@ def _pairs(
                     pair_taps[pair, d] = taps[user, d, beams[b]] * gains[b]
                 pair += 1
         firsts[b + 1] = pair
-    return firsts, users[:pair], pair_taps[:pair]
+    return firsts, users[:pair], product(pair_taps[:pair], to_bins)
 
 
 @kernel
@@ -85,8 +90,8 @@ def _rotations(cfos: Doubles, size: int) -> Samples:
     rotations = np.empty((cfos.size, size), np.complex64)
     for user in range(cfos.size):
         fill_rotation(rotations[user], cfos[user])
-        for instant in range(size):
-            rotations[user, instant] *= size**-0.5
+        for at in range(0, size, LANES):
+            store(load(rotations, user, at) * size**-0.5, rotations, user, at)
     return rotations
 
 
@@ -102,7 +107,13 @@ def _to_lanes(symbols: Samples, slots: Indices, lanes: Floats) -> None:
 
 @kernel
 def _unbias(
-    lanes: Floats, blocks: int, bins: Indices, slots: Indices, errors: Floats, priors: Floats
+    lanes: Floats,
+    blocks: int,
+    bins: Indices,
+    slots: Indices,
+    errors: Floats,
+    priors: Floats,
+    doubt: float,
 ) -> tuple[Samples, Floats]:
     symbols = np.empty((priors.size, blocks - 1, bins.size), np.complex64)
     variances = np.empty((priors.size, bins.size), np.float32)
@@ -111,7 +122,7 @@ def _unbias(
         for carrier in range(bins.size):
             error = errors[user, bins[carrier]]
             gains[carrier] = 1 / max(1 - error / priors[user], 0.02)
-            variances[user, carrier] = error * gains[carrier]
+            variances[user, carrier] = error * gains[carrier] * doubt
         for block in range(1, blocks):
             spectrum, lane = lanes[block // LANES, user], np.uint64(block % LANES)
             row = symbols[user, block - 1]

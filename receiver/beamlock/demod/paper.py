@@ -27,7 +27,7 @@ from beamlock.sync.training_fit import energy, fit_training, training_bases
 from beamlock.waveform.layout import Layout
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(slots=True, kw_only=True)
 class PaperEqualized(Equalized):
     sector: Mask
     """The beams of the spatial FFT on which this user arrives."""

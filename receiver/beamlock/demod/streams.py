@@ -16,29 +16,43 @@ from beamlock.simd.memory import load, spread, store, total
 
 
 class Streams(NamedTuple):
-    """A user's whitened channel, [dimension, beam], is Σ outer(taps, direction) over its own."""
+    """A user's whitened channel, [dimension, beam], is Σ outer(taps, direction) over its own.
+
+    The directions are orthonormal within each user.
+    """
 
     users: Indices
     taps: Samples
     """[stream, dimension]"""
-    directions: Samples
-    """[stream, beam], orthonormal within each user."""
-
-    def overlaps(self) -> Samples:
-        """[i, j]: how much of stream j's signal arrives in stream i, of another user."""
-        overlaps: Samples = self.directions.conj() @ self.directions.T
-        overlaps *= self.users[:, None] != self.users
-        return overlaps
+    weights: Samples
+    """[stream, beam]: the conjugate directions, times the gains that whiten the beams."""
+    overlaps: Samples
+    """[i, j]: how much of stream j's signal arrives in stream i, of another user."""
 
 
 def find_streams(
     taps: Samples, beams: Indices, gains: Floats, least_energies: Floats, most: int
 ) -> Streams | None:
     """The streams in `taps[user, dimension, beams]` times `gains`; None if over `most`."""
-    users, stream_taps, directions = _deflate(taps, beams, gains, least_energies, most + 1)
-    if users.size > most:
-        return None
-    return Streams(users, stream_taps, directions[:, : beams.size])
+    streams = Streams(*_find(taps, beams, gains, least_energies, most + 1))
+    return streams if streams.users.size <= most else None
+
+
+@kernel
+def _find(
+    taps: Samples, beams: Indices, gains: Floats, least_energies: Floats, most: int
+) -> tuple[Indices, Samples, Samples, Samples]:
+    users, stream_taps, directions = _deflate(taps, beams, gains, least_energies, most)
+    weights = np.empty((users.size, beams.size), np.complex64)
+    overlaps = np.empty((users.size, users.size), np.complex64)
+    for i in range(users.size):
+        for b in range(beams.size):
+            weights[i, b] = directions[i, b].conjugate() * gains[b]
+        _project(directions, directions[i], overlaps[i])
+        for j in range(users.size):
+            if users[j] == users[i]:
+                overlaps[i, j] = 0
+    return users, stream_taps, weights, overlaps
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The columns of complex matrices: into lanes and back, and their means."""
+"""The columns of complex matrices: into lanes and back, their means, and their mixtures."""
 
 import numpy as np
 
@@ -85,3 +85,21 @@ def normalized(matrix: Samples, least_ratio: float) -> tuple[Samples, float, Sam
         else:
             means[column] = 0
     return out, float(scale), means
+
+
+@kernel
+def product(left: Samples, right: Samples) -> Samples:
+    """left @ right. Once a frame, BLAS's code is out of the cache, and slower for small ones."""
+    out = np.zeros((left.shape[0], right.shape[1]), np.complex64)
+    in_vectors = right.shape[1] - right.shape[1] % LANES
+    for at in range(0, in_vectors, LANES):
+        for row in range(left.shape[0]):
+            sums = spread(0j)
+            for inner in range(left.shape[1]):
+                sums += load(right, inner, at) * left[row, inner]
+            store(sums, out, row, at)
+    for column in range(in_vectors, right.shape[1]):
+        for row in range(left.shape[0]):
+            for inner in range(left.shape[1]):
+                out[row, column] += left[row, inner] * right[inner, column]
+    return out

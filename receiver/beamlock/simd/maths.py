@@ -9,6 +9,8 @@ from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, Lanes, join, larger, nearest, weave_high, weave_low
 from beamlock.simd.memory import load, prefetch, spread, store, total, transpose
 
+_COUNT = np.arange(LANES, dtype=np.float32)
+
 
 @kernel
 def phasor(angle_rad: Lanes) -> Lanes:
@@ -29,12 +31,9 @@ def fill_rotation(rotation: Samples, cfo: float) -> None:
     With that origin a small change of the CFO leaves the channel's phase alone.
     """
     size = rotation.size
-    angle = 2 * math.pi * cfo / size
-    step = complex(math.cos(angle), math.sin(angle))
-    value = complex(math.cos(angle * (size - 1) / 2), -math.sin(angle * (size - 1) / 2))
-    for instant in range(size):
-        rotation[instant] = value
-        value *= step
+    angle, times = 2 * math.pi * cfo / size, load(_COUNT, 0) - (size - 1) / 2
+    for at in range(0, size, LANES):
+        store(phasor((times + at) * angle), rotation, at)
 
 
 @kernel

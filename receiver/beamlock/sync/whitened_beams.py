@@ -23,8 +23,13 @@ _LOADING = 1e-6
 _LARGEST_SAMPLE = 1e12
 
 
+@kernel
 def is_damaged(samples: Samples) -> bool:
-    return not np.vdot(samples, samples).real < _LARGEST_SAMPLE**2
+    """For a whole number of vectors."""
+    values, energy = samples.ravel(), spread(0.0)
+    for at in range(0, values.size, LANES):
+        energy += power(load(values, at))
+    return not total(energy) < _LARGEST_SAMPLE**2
 
 
 def without_damage(samples: Samples) -> Samples:

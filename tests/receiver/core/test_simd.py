@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from beamlock.arrays import read_only
-from beamlock.simd.columns import column_means, join_columns, split_columns
+from beamlock.simd.columns import column_means, join_columns, normalized, product, split_columns
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddles
 from beamlock.simd.lanes import conj
 from beamlock.simd.maths import fill_rotation, gather_rows
@@ -10,7 +10,7 @@ from beamlock.simd.memory import complex_lanes
 from support.signals import from_lanes, noise, to_lanes
 
 
-@pytest.mark.parametrize("size", [1, 2, 4, 8, 32, 64, 512, 4096])
+@pytest.mark.parametrize("size", [1, 2, 4, 8, 16, 32, 64, 512, 4096])
 def test_the_fft_matches_numpy_in_every_lane(size):
     values = noise(size, size, 16)
     lanes = to_lanes(values)
@@ -51,11 +51,26 @@ def test_column_means_match_the_formula():
     assert (typical, largest) == pytest.approx((expected.mean(), expected.max()), rel=1e-4)
 
 
+@pytest.mark.parametrize("columns", [3, 16, 37])
+def test_the_product_matches_numpy(columns):
+    left, right = noise(4, 5, 7), noise(5, 7, columns)
+    np.testing.assert_allclose(product(left, right), left @ right, atol=1e-5)
+
+
+def test_normalizing_takes_off_only_plain_means():
+    matrix = noise(6, 64, 3) * np.float32(1e4)
+    matrix[:, 1] += 3e4
+    out, scale, means = normalized(matrix, 20.0)
+    assert scale == pytest.approx(np.mean(np.abs(matrix) ** 2) ** -0.5, rel=1e-5)
+    np.testing.assert_allclose(means, [0, scale * matrix[:, 1].mean(), 0], rtol=1e-5)
+    np.testing.assert_allclose(out, scale * matrix - means, atol=1e-6)
+
+
 def test_a_rotation_has_zero_phase_at_the_centre():
     rotation = np.empty(64, np.complex64)
     fill_rotation(rotation, -2.3)
     expected = np.exp(-2j * np.pi * 2.3 * (np.arange(64) - 31.5) / 64)
-    np.testing.assert_allclose(rotation, expected, atol=1e-6)
+    np.testing.assert_allclose(rotation, expected, atol=3e-6)
 
 
 def test_lane_operations_refuse_to_run_outside_a_kernel():

@@ -110,7 +110,7 @@ def test_streams_find_each_rank_and_give_the_solution_of_all_beams(link):
     assert tuple(np.bincount(streams.users)) == ranks
 
     received = noise(2, 20, 64, 16)
-    mixed = np.einsum("sb,bil->sil", streams.directions.conj(), received)
+    mixed = np.einsum("sb,bil->sil", streams.weights, received)
     responses = np.zeros((3, 64, 20), complex)
     responses[:, LAYOUT.bins] = builder.basis @ taps
     expected = dense_lmmse(dense_operator(responses), received)

@@ -72,7 +72,9 @@ def print_tables(
             outcome = next(outcomes)
             all_met &= not outcome.misses
             cells = [_CELLS[column](row, outcome) for column in columns]
-            verdict = f"MISSED: {', '.join(outcome.misses)}" if outcome.misses else "met"
+            verdict = "none" if row.is_limit else "met"
+            if outcome.misses:
+                verdict = f"MISSED: {', '.join(outcome.misses)}"
             _print_line([row.name, row.description, *cells, verdict], widths)
             for note in outcome.score.notes if notes else ():
                 print(f"    {note}")
