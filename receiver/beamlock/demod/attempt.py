@@ -1,13 +1,14 @@
 """One try at a frame by the joint receiver: with one timing, in one basis."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from beamlock.array.basis import Bases, Basis
 from beamlock.array.directions import describe
-from beamlock.arrays import Samples
+from beamlock.arrays import Floats, Samples
 from beamlock.config import Config
 from beamlock.demod.detector import Detector
 from beamlock.demod.equalized import Equalized
@@ -125,20 +126,49 @@ class Attempts:
     def refine(self, attempt: Attempt) -> None:
         """Take the decisions as training, and decode again those whose CRC failed."""
         channels, decoded = attempt.channels, attempt.decoded
-        guesses = [self._decoders[k].sent(d) for k, d in zip(channels.users, decoded, strict=True)]
-        sent, doubts = (np.array(part) for part in zip(*guesses, strict=True))
+        sent, doubts = self._guesses(attempt)
         channels.cfos = np.array([d.cfo for d in decoded])
         refit(self._frame_beams, self._builder, attempt.view, channels, sent, doubts)
         doubt = doubts.mean(axis=1) / self._config.waveform.data_blocks
         doubt += [0 if d.contents else d.error_power for d in decoded]
         priors = np.clip(_GUESS_DISTRUST * doubt, _LEAST_GUESS_VARIANCE, 1).astype(np.float32)
-        symbols, variances = self._detect(attempt.view, channels, sent, priors)
-        for row, user in enumerate(channels.users):
-            if decoded[row].contents is None:
+        for row, again in self._decode_again(attempt, sent, priors):
+            decoded[row] = again
+
+    def unstick(self, attempt: Attempt) -> None:
+        """Detect afresh the users that look clean yet fail their CRC.
+
+        The faint dimensions of the delay basis serve only the band's outermost carriers. In a
+        crowd they can fit a wrong decision there so well that it stays, so this leaves them out.
+        """
+        pairs = list(zip(attempt.channels.users, attempt.decoded, strict=True))
+        if not any(d.contents is None and self._decoders[k].looks_clean(d) for k, d in pairs):
+            return
+        sent, _ = self._guesses(attempt)
+        failed = np.array([d.contents is None for d in attempt.decoded])
+        sent[failed, 1:] = 0
+        attempt.channels.taps[:, self.sync.faint_dimensions] = 0
+        priors = np.where(failed, 1, _LEAST_GUESS_VARIANCE).astype(np.float32)
+        for row, again in self._decode_again(attempt, sent, priors):
+            if again.contents:
+                attempt.decoded[row] = again
+
+    def _guesses(self, attempt: Attempt) -> tuple[Samples, Floats]:
+        pairs = zip(attempt.channels.users, attempt.decoded, strict=True)
+        sent, doubts = zip(*(self._decoders[k].sent(d) for k, d in pairs), strict=True)
+        return np.array(sent), np.array(doubts)
+
+    def _decode_again(
+        self, attempt: Attempt, sent: Samples, priors: Floats
+    ) -> Iterator[tuple[int, Decoded]]:
+        """Each row whose CRC failed, with the guesses in `sent` cancelled."""
+        symbols, variances = self._detect(attempt.view, attempt.channels, sent, priors)
+        for row, user in enumerate(attempt.channels.users):
+            if attempt.decoded[row].contents is None:
                 again = replace(
                     attempt.equalized[row],
                     symbols=symbols[row],
                     noise_variance=variances[row],
-                    cfo=decoded[row].cfo,
+                    cfo=attempt.decoded[row].cfo,
                 )
-                decoded[row] = self._decoders[user](again)
+                yield row, self._decoders[user](again)

@@ -63,6 +63,7 @@ class JointReceiver:
             attempts.refine(best)
             if best.merit < (packets, bits + _LEAST_GAIN_BITS * best.failures):
                 break
+        attempts.unstick(best)
         return offset, best
 
     def _is_incomplete(self, attempt: Attempt) -> bool:

@@ -104,6 +104,10 @@ class UserDecoder:
         """Whether the symbols lie clearly nearer to the points than random ones would."""
         return decoded.evm < 0.9 * self._step * math.sqrt(2 / 3)
 
+    def looks_clean(self, decoded: Decoded) -> bool:
+        """Whether the symbols lie so near the points that noise cannot have made one wrong."""
+        return decoded.evm < 0.25 * self._step
+
     def sent(self, decoded: Decoded) -> tuple[Samples, Floats]:
         """The best guess at all blocks, training included, turned as they arrived.
 

@@ -5,13 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamlock.arrays import Doubles, Floats, Samples
+from beamlock.arrays import Doubles, Floats, Indices, Samples
 from beamlock.config import Config
 from beamlock.simd.columns import column_means, normalized, split_columns
 from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import complex_lanes, real_lanes, vectors_for
 from beamlock.sync.delay_basis import delay_model
-from beamlock.sync.joint_fit import LEAST_NOISE, Fit, release, results, search, settle
+from beamlock.sync.joint_fit import (
+    FAINT_PROFILE,
+    LEAST_NOISE,
+    Fit,
+    release,
+    results,
+    search,
+    settle,
+)
 from beamlock.sync.share_law import ShareLaw
 from beamlock.waveform.layout import Layout
 
@@ -118,6 +126,10 @@ class JointSync:
             cfos=np.zeros(users),
             work=complex_lanes(2, size + dimensions),
         )
+
+    @property
+    def faint_dimensions(self) -> Indices:
+        return np.flatnonzero(self._fit.expected_profile < FAINT_PROFILE)
 
     def fit_with_dc(self, beams: Samples) -> tuple[Channels, TrainingFit, float, Samples]:
         """Fit `scale`·`beams` − `dc`, for a block at any level. Also returns those two."""

@@ -18,6 +18,8 @@ from beamlock.simd.memory import load, spread, store, total
 
 # The block has mean power 1, and single precision resolves about this much of it.
 LEAST_NOISE = 1e-7
+# A dimension is faint if it expects less than this share of a whole tap's power.
+FAINT_PROFILE = 0.25
 # However many unknowns there are, they are never credited with more of the block than this.
 _MOST_LOAD = 0.85
 # Where unknowns crowd a beam, sweeps converge ever more slowly as the noise falls. Assuming some
@@ -106,7 +108,7 @@ def _search(fit: Fit, k: int, trial_cfos: Doubles) -> None:
     profile, block, taps = fit.expected_profile, fit.work[0], fit.work[1]
     # The faint dimensions come last, and add nothing to a search.
     dimensions, weights = 0, 0.0
-    while dimensions < profile.size and (not dimensions or profile[dimensions] > 0.25):
+    while dimensions < profile.size and (not dimensions or profile[dimensions] > FAINT_PROFILE):
         weights += min(profile[dimensions], 1.0) + min(profile[dimensions + 1], 1.0)
         dimensions += 2
     rotation = np.empty(size, np.complex64)

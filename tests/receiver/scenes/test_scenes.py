@@ -2,7 +2,9 @@
 
 import pytest
 
+from beamlock import Receiver
 from beamlock_tools.accuracy import measure, select_rows
+from beamlock_tools.simulator import Simulation
 
 
 def names(*patterns):
@@ -49,3 +51,11 @@ def test_the_decode_command_gives_the_librarys_results():
     assert by_command.delivered == in_process.delivered == in_process.packets > 6
     assert by_command.symbol_errors == in_process.symbol_errors
     assert by_command.mse_ratio == pytest.approx(in_process.mse_ratio, rel=1e-3)
+
+
+def test_a_wrong_decision_at_the_bands_edge_does_not_stay_in_a_crowd():
+    (row,) = select_rows(["floor-ten-random@30"])["floor"]
+    (scene,) = row.scenes
+    piece = next(p for p in Simulation(scene) if p.frame and p.frame.start > 109_000)
+    (frame,) = Receiver(scene.config).decode(piece.samples)
+    assert [user.payload for user in frame.users] == [user.payload for user in piece.frame.users]
