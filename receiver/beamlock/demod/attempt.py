@@ -21,6 +21,7 @@ from beamlock.sync.presence import Presence
 from beamlock.waveform.layout import Layout
 
 _FAINT_DB = 15.0
+_MOST_USERS_PLANNED = 16
 _LEAST_GUESS_VARIANCE = 1e-4
 # Decisions come from the very samples that they are cancelled from, so they look too good.
 _GUESS_DISTRUST = 3.0
@@ -63,6 +64,14 @@ class Attempts:
         self._frame_beams = FrameBeams(config)
         self._builder = LinkBuilder(layout, self.sync.basis)
         self._detect = Detector(self._frame_beams, self._builder, len(decoders))
+
+    def warm_up(self) -> None:
+        """Make the FFT plans, which differ with the number of users heard."""
+        dimensions, antennas = self.sync.basis.shape[1], self._config.array.antennas
+        for users in range(1, min(len(self._decoders), _MOST_USERS_PLANNED) + 1):
+            taps = np.zeros((users, dimensions, antennas), np.complex64)
+            self.bases.to_antennas(self.bases.fourier, taps)
+        self.sync.warm_up()
 
     def begin(self, samples: Samples, basis: Basis, noise_power: float | None = None) -> Attempt:
         """Synchronize on the training block, and decode everyone once.

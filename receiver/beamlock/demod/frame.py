@@ -10,7 +10,7 @@ from beamlock.config import Config
 from beamlock.demod.clipping import clipped_share
 from beamlock.demod.equalized import Equalized
 from beamlock.demod.joint import JointReceiver
-from beamlock.demod.rehearsal import rehearsal
+from beamlock.demod.rehearsal import CROWD, rehearsal
 from beamlock.demod.user import Decoded, UserDecoder
 from beamlock.results import Frame
 from beamlock.sync.presence import Presence
@@ -41,8 +41,11 @@ class FrameDecoder:
             self._paper, self._presence = PaperEqualizer(config), Presence(config, layout)
 
     def warm_up(self) -> None:
-        """Compile or load the kernels, those of the retries too."""
+        """Compile or load every kernel and plan now, so that no frame has to wait for one."""
         self.decode(rehearsal(self._config), 0, 0)
+        if self._is_joint:
+            self._joint.warm_up()
+            FrameDecoder(CROWD).decode(rehearsal(CROWD), 0, 0)
 
     def decode(
         self,

@@ -34,6 +34,9 @@ class JointReceiver:
         self._attempts = Attempts(config, layout, decoders)
         self._retimer = Retimer(config, layout)
 
+    def warm_up(self) -> None:
+        self._attempts.warm_up()
+
     def __call__(self, frame_at: Callable[[int], Samples], retries: bool) -> tuple[int, Attempt]:
         """The best attempt, and how far it moved the frame. `frame_at` takes such an offset."""
         attempts, samples, offset = self._attempts, frame_at(0), 0

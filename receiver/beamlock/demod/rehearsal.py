@@ -1,10 +1,13 @@
-"""A frame that takes the decoder through all of its kernels."""
+"""Frames that take the decoder through all of its kernels."""
 
 import numpy as np
 
 from beamlock.arrays import Samples
-from beamlock.config import Config
+from beamlock.config import Array, Config, User, Waveform
 from beamlock.waveform.transmitter import Transmitter
+
+CROWD = Config(Waveform(1e6, data_blocks=4), Array(8), (User(0), User(1, code="conv")))
+"""Its rehearsal has users that interfere, which a given set-up's need not have."""
 
 
 def rehearsal(config: Config) -> Samples:

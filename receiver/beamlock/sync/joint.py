@@ -131,6 +131,10 @@ class JointSync:
     def faint_dimensions(self) -> Indices:
         return np.flatnonzero(self._fit.expected_profile < FAINT_PROFILE)
 
+    def warm_up(self) -> None:
+        """Load the one kernel that only a false lead needs."""
+        release(self._fit, 0)
+
     def fit_with_dc(self, beams: Samples) -> tuple[Channels, TrainingFit, float, Samples]:
         """Fit `scale`·`beams` − `dc`, for a block at any level. Also returns those two."""
         beams, scale, dc = normalized(beams, _PLAIN_DC)

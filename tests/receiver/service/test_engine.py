@@ -1,0 +1,38 @@
+"""A worker that had to compile a kernel in mid-stream would be taken for hung."""
+
+import subprocess
+import sys
+
+SCRIPT = """
+import sys
+from dataclasses import replace
+
+import numba
+
+from beamlock.service.engine import Engine
+from beamlock_tools.accuracy import select_rows
+from beamlock_tools.simulator import Simulation
+
+
+def loaded():
+    modules = [module for name, module in sys.modules.items() if name.startswith("beamlock.")]
+    values = [value for module in modules for value in vars(module).values()]
+    kernels = [value for value in values if isinstance(value, numba.core.dispatcher.Dispatcher)]
+    return {(kernel.__name__, str(types)) for kernel in kernels for types in kernel.signatures}
+
+
+tables = select_rows(["apart@-8", "ten-random@0", "plain", "unknown-geometry", "everything"])
+scenes = [replace(row.scenes[0], frames=3) for rows in tables.values() for row in rows]
+Engine(scenes[0].config)
+at_start = loaded()
+for scene in scenes:
+    engine, samples = Engine(scene.config), Simulation(scene).capture()[0]
+    for start in engine.finder.find(samples, 0, final=True):
+        engine.runner.decoder.decode(samples, 0, start)
+print(len(at_start) > 20, sorted(loaded() - at_start))
+"""
+
+
+def test_every_kernel_is_loaded_before_the_first_frame():
+    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
+    assert done.stdout == "True []\n", done.stderr
