@@ -169,7 +169,7 @@ def _turn(spectrum: Floats, rotation: Samples, back: bool, turns: Samples) -> No
 
 @kernel
 def _precondition(
-    links: Links, guide: Guide, scales: Floats, residual: Floats, out: Floats, work: Floats
+    links: Links, guide: Guide, scales: Floats, residual: Floats, out: Floats
 ) -> Lanes:
     """out ≈ A⁻¹·residual, and residualᴴ·out: on the air, users meet in one system a carrier."""
     users, size = scales.shape
@@ -178,7 +178,8 @@ def _precondition(
             store(load(residual, user, bin_) * scales[user, bin_], out, user, bin_)
         _turn(out[user], guide.rotations[user], False, links.turns)
     energy, matrix = spread(1e-30), np.empty((users, users), np.complex64)
-    before, after = work[0], work[1]
+    scratch = np.empty((2, users, 2, LANES), np.float32)
+    before, after = scratch[0], scratch[1]
     for bin_ in range(size):
         for j in range(users):
             store(load(out, j, bin_), before, j)
@@ -238,14 +239,14 @@ def solve(
             lone[user, bin_] = guide.diagonals[1, user, _natural(links.order, bin_)]
     residual, direction, image = vectors[0, :users], vectors[1, :users], vectors[2, :users]
     _match_all(links, beams, residual, work)
-    left = _precondition(links, guide, scales, residual, direction, work)
+    left = _precondition(links, guide, scales, residual, direction)
     for user in range(users):
         _clear(x[user], size)
     for _ in range(_MOST_ITERATIONS):
         length = left / _apply(links, lone, direction, image, beams, work)
         _add_scaled(x, direction, length, x)
         _add_scaled(residual, image, -length, residual)
-        before, left = left, _precondition(links, guide, scales, residual, image, work)
+        before, left = left, _precondition(links, guide, scales, residual, image)
         # What is left goes through the preconditioner too, for most of an iteration's gain.
         if not total(left) * min(4 * total(left) / total(before), 1.0) > tolerance * LANES:
             _add_scaled(x, image, spread(1.0), x)

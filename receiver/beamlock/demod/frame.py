@@ -10,7 +10,7 @@ from beamlock.config import Config
 from beamlock.demod.clipping import clipped_share
 from beamlock.demod.equalized import Equalized
 from beamlock.demod.joint import JointReceiver
-from beamlock.demod.rehearsal import CROWD, rehearsal
+from beamlock.demod.rehearsal import SET_UPS, rehearsal
 from beamlock.demod.user import Decoded, UserDecoder
 from beamlock.results import Frame
 from beamlock.sync.presence import Presence
@@ -45,7 +45,8 @@ class FrameDecoder:
         self.decode(rehearsal(self._config), 0, 0)
         if self._is_joint:
             self._joint.warm_up()
-            FrameDecoder(CROWD).decode(rehearsal(CROWD), 0, 0)
+            for config in SET_UPS:
+                FrameDecoder(config).decode(rehearsal(config), 0, 0)
 
     def decode(
         self,

@@ -6,8 +6,9 @@ from beamlock.arrays import Samples
 from beamlock.config import Array, Config, User, Waveform
 from beamlock.waveform.transmitter import Transmitter
 
-CROWD = Config(Waveform(1e6, data_blocks=4), Array(8), (User(0), User(1, code="conv")))
-"""Its rehearsal has users that interfere, which a given set-up's need not have."""
+_USERS = User(0), User(1, code="conv")
+SET_UPS = [Config(Waveform(1e6, data_blocks=4), Array(8), _USERS[:count]) for count in (1, 2)]
+"""A user alone, and users that interfere. A given set-up's rehearsal has only one of the two."""
 
 
 def rehearsal(config: Config) -> Samples:

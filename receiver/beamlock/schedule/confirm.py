@@ -30,14 +30,24 @@ class Confirmer:
         self.trial_cfos = self._sync.trial_cfos
         rate = config.sync.false_alarm_rate / (2 * len(config.users) * self.trial_cfos.size)
         self._least_share = self.law.least_share(rate / self.beam_count)
+        # A prefix echoes its own part of the training, and the rest of the block scores by chance.
+        echo = min(config.waveform.cyclic_prefix / config.waveform.fft_size, 1)
+        self._beyond_echo = 1 - 0.7 * (1 - echo) * (1 - self.law.mean)
         # The fit adapts its CFO and its delay profile to the block, which helps chance a little.
         self._least_deviations = 1.1 * self.law.least_deviations(rate / config.array.antennas)
 
     def score(self, block: Samples) -> tuple[bool, np.ndarray, int]:
         """Whether `block` is plainly training, each user's evidence, and the window's offset."""
+        return self._score(block, self._least_share)
+
+    def score_unsearched(self, block: Samples) -> tuple[bool, np.ndarray, int]:
+        """The same where no search has ruled out that it is only a later block's prefix."""
+        return self._score(block, max(self._least_share, self._beyond_echo))
+
+    def _score(self, block: Samples, least_share: float) -> tuple[bool, np.ndarray, int]:
         evidence, best_share, profile = self._test(block, self.trial_cfos)
         offset = window_offset(profile, _PATH_DEVIATIONS, self._taps)
-        return best_share > self._least_share, evidence, offset
+        return best_share > least_share, evidence, offset
 
     def fits(self, block: Samples) -> bool:
         """The dearer test, for users that share their beams or have few carriers."""

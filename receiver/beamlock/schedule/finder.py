@@ -135,7 +135,7 @@ class FrameFinder:
         if self._is_steady:
             first = self._due + self._waveform.cyclic_prefix - first_sample
             block = self._read(samples, first, self._waveform.fft_size)
-            is_plain, evidence, offset = self._confirmer.score(block)
+            is_plain, evidence, offset = self._confirmer.score_unsearched(block)
             if is_plain and abs(offset) <= 1 and evidence.min() > self._alone:
                 return _Found(self._due + offset, has_everyone=True), self._cursor
         return self._search_segment(samples, first_sample)

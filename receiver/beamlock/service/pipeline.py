@@ -141,7 +141,8 @@ class Pipeline:
             self._take(events.popleft(), skipping)
             if not self._reading or (scheduler.position >= enough and not (skipping or everything)):
                 break
-        self._submit(scheduler.search())
+        if self._reading:
+            self._submit(scheduler.search())
         self._outlet.totals.seconds["find"] += time.thread_time() - cpu_at
 
     def _take(self, event: Chunk | End | Exception | None, skipping: bool) -> None:
@@ -167,7 +168,11 @@ class Pipeline:
     def _stop_reading(self) -> None:
         self._reading = False
         self._intake.stop()
-        self._submit(self._scheduler.end_run())
+        if self._in_place and self._failure:
+            # The file has shrunk, and touching what it held would be a SIGBUS.
+            self._pool.drop_waiting(self._scheduler.position)
+        else:
+            self._submit(self._scheduler.end_run())
 
     def _submit(self, tasks: list[Task]) -> None:
         for task in tasks:
@@ -178,7 +183,7 @@ class Pipeline:
         outlet = self._outlet
         for task, outcome in self._pool.collect():
             outlet.add_frame(task.start, outcome)
-        if time.monotonic() >= self._scope_due:
+        if self._reading and time.monotonic() >= self._scope_due:
             self._scope_due = time.monotonic() + _SCOPE_PERIOD_S
             self._plan_scope()
         outlet.flush()

@@ -15,12 +15,17 @@ _MOST_LIVE_SLACK_BYTES = 128_000_000
 _MOST_DEFAULT_WORKERS = 16
 
 
+def core_count() -> int:
+    """How many cores this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
 def worker_count(config: Config) -> int:
     if config.workers.count:
         return config.workers.count
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Past a few workers, reading and searching fill a core of their own.
-    cores = cores or 1
+    cores = core_count()
     return min(cores if cores <= 4 else cores - 1, _MOST_DEFAULT_WORKERS)
 
 

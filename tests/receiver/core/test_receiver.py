@@ -42,6 +42,29 @@ def test_a_gap_is_noticed_after_frames_that_came_back_to_back(gap):
     assert heard(Receiver(CONFIG).decode(samples)) == [(start, [b"hello"] * 2) for start in starts]
 
 
+def test_a_long_prefix_where_a_frame_is_due_is_not_taken_for_it():
+    waveform = {"fft_size": 1024, "cyclic_prefix": 256, "data_blocks": 3}
+    config = paper_config(2, 8, waveform=waveform, sync={"taps": 32}, user={"code": "conv"})
+    starts = [config.waveform.frame_samples * index + 1024 * (index >= 4) for index in range(6)]
+    samples = noise(0, starts[-1] + 6000, 8) * np.float32(0.3)
+    for start in starts:
+        for user in (0, 1):
+            add_frame(samples, config, user, start, noise(user + 50, 4, 8) * 0.5, cfo=0.1 * user)
+    frames = Receiver(config).decode(samples)
+    assert [payloads for _, payloads in heard(frames)] == [[b"hello"] * 2] * 6
+
+
+def test_more_users_than_carriers_decode():
+    waveform = {"fft_size": 32, "cyclic_prefix": 1}
+    config = paper_config(40, 128, waveform=waveform, sync={"taps": 2}, user={"modulation": "qpsk"})
+    samples = noise(0, 1200, 128) * np.float32(0.05)
+    for user in range(40):
+        angle_deg = np.degrees(np.arccos(-0.9 + 1.8 * user / 40))
+        add_frame(samples, config, user, 100, plane_wave(config, angle_deg), cfo=0.2 * np.sin(user))
+    frame = FrameDecoder(config).decode(samples, 0, 100)
+    assert [user.payload for user in frame.users] == [b"hello"] * 40
+
+
 STARTS = [3, 3 + FRAME, 3 + 2 * FRAME, 900, 2000]
 SAMPLES = stream(CONFIG, STARTS, 2400)
 

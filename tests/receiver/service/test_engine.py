@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import sys
 from dataclasses import replace
@@ -23,7 +25,7 @@ def loaded():
 
 tables = select_rows(["apart@-8", "ten-random@0", "plain", "unknown-geometry", "everything"])
 scenes = [replace(row.scenes[0], frames=3) for rows in tables.values() for row in rows]
-Engine(scenes[0].config)
+Engine(scenes[int(sys.argv[1])].config)
 at_start = loaded()
 for scene in scenes:
     engine, samples = Engine(scene.config), Simulation(scene).capture()[0]
@@ -33,6 +35,9 @@ print(len(at_start) > 20, sorted(loaded() - at_start))
 """
 
 
-def test_every_kernel_is_loaded_before_the_first_frame():
-    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
+@pytest.mark.parametrize("first_scene", ["0", "-1"], ids=["one code", "both codes"])
+def test_every_kernel_is_loaded_before_the_first_frame(first_scene):
+    done = subprocess.run(
+        [sys.executable, "-c", SCRIPT, first_scene], capture_output=True, text=True
+    )
     assert done.stdout == "True []\n", done.stderr

@@ -259,8 +259,15 @@ def test_a_recording_read_in_place_gives_what_a_copy_gives(tmp_path, header_byte
 
 
 def test_a_recording_that_shrinks_while_it_is_read_in_place_is_named(tmp_path):
-    path = write_recording(tmp_path / "short", np.zeros((5000, ANTENNAS), np.complex64))
+    path = write_recording(tmp_path / "short", np.ones((100_000, ANTENNAS), np.complex64))
     source = SigmfSource(SigmfSettings(str(path)))
-    os.truncate(path.with_suffix(".sigmf-data"), 100)
+    advance, chunks = source.advance, itertools.count()
+
+    def advance_and_cut(most_instants):
+        if next(chunks) == 2:
+            os.truncate(path.with_suffix(".sigmf-data"), 0)
+        return advance(most_instants)
+
+    source.advance = advance_and_cut
     with pytest.raises(InputError, match="became shorter"):
         run(source)

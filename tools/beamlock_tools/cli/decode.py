@@ -16,7 +16,9 @@ def command(
     ] = False,
     workers: Annotated[
         int | None,
-        typer.Option(min=1, max=MAX_WORKERS, help="Worker processes; by default, one a core."),
+        typer.Option(
+            min=1, max=MAX_WORKERS, help="Worker processes; by default, about one a core."
+        ),
     ] = None,
     format: Annotated[
         str | None, typer.Option(help="The datatype of a file with no metadata, such as ci16_le.")

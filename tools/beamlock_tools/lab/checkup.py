@@ -1,6 +1,5 @@
 """What `doctor` looks for in a stretch of samples."""
 
-import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ import beamlock
 from beamlock import Config, UserResult
 from beamlock.array.calibration import load_calibration
 from beamlock.arrays import Doubles, Samples
+from beamlock.service.sizing import core_count
 from beamlock_tools.lab.alignment import whole_sample_lags
 
 _WIDEST_CFO = 8.0
@@ -161,8 +161,7 @@ def check_speed(samples: Samples, config: Config, *, live: bool) -> Finding:
     started_s = time.process_time()
     receiver.decode(samples)
     needed = (time.process_time() - started_s) * config.waveform.sample_rate_hz / len(samples)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    usable = min(cores or 1, (config.workers.count or 1 << 16) + 1)
+    usable = min(core_count(), (config.workers.count or 1 << 16) + 1)
     text = f"decoding this traffic takes {needed:.2f} of {usable} cores"
     if needed <= _COMFORTABLE_LOAD * usable:
         return Finding("speed", "ok", text)
