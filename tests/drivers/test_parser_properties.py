@@ -41,11 +41,16 @@ def instants_of(framing, messages):
     return found
 
 
-@given(st.sets(st.integers(1, 179)))
+@given(st.sets(st.integers(1, SAMPLES.nbytes - 1)))
 def test_raw_samples_may_be_cut_anywhere(cuts):
-    messages = [part.tobytes() for part in np.split(SAMPLES.ravel(), sorted(cuts))]
+    messages = [part.tobytes() for part in np.split(SAMPLES.ravel().view(np.uint8), sorted(cuts))]
     found = instants_of(RawFraming(3, may_split=True), messages)
     assert found == dict(enumerate(map(to_bytes, SAMPLES)))
+
+
+def test_raw_framing_does_not_take_a_tag_header_for_a_torn_sample():
+    with pytest.raises(BadMessageError, match="pass_tags"):
+        RawFraming(3, may_split=True).parse([memoryview(tag_header(0) + SAMPLES.tobytes())])
 
 
 @given(st.sets(st.integers(1, 59), min_size=2), st.sampled_from([1, 3]), st.data())

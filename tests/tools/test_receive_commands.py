@@ -3,7 +3,9 @@
 import base64
 import csv
 import json
+import os
 import re
+import signal
 import subprocess
 import sys
 from contextlib import closing
@@ -215,3 +217,15 @@ def test_the_soaks_audit_can_fail(arrivals, memory, samples, words):
         audit.add_packet(packet(index, sample=1000 * index))
     [problem] = audit.report(Status(state="ended", samples=samples), 1).problems
     assert words in problem
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_while_the_daemon_starts_ends_it_quietly(tmp_path, number):
+    os.mkfifo(config := tmp_path / "slow.toml")
+    # Opening the pipe returns once the daemon has reached its configuration.
+    with (
+        subprocess.Popen([*COMMAND, "run", config], stderr=subprocess.PIPE) as daemon,
+        config.open("w"),
+    ):
+        daemon.send_signal(number)
+        assert (daemon.stderr.read(), daemon.wait()) == (b"", 0)

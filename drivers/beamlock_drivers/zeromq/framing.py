@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from beamlock_drivers.formats import SampleFormat, sample_format
 from beamlock_drivers.source import MAX_SAMPLE_INDEX, End
-from beamlock_drivers.zeromq.gnuradio_tags import read_tag_header
+from beamlock_drivers.zeromq.gnuradio_tags import has_tag_header, read_tag_header
 
 MAX_MESSAGE_BYTES = 256 << 20
 MAX_HEADER_BYTES = 4096
@@ -116,6 +116,7 @@ class RawFraming:
         self._may_split = may_split
         self._position = 0  # of the next message, in samples of single channels
         self._carry = b""
+        self._torn = b""  # the start of a sample
         self._fresh = False
 
     def parse(self, parts: Sequence[memoryview]) -> list[Block] | End:
@@ -127,11 +128,18 @@ class RawFraming:
 
     def reset(self) -> None:
         self._position += -self._position % self._channels
-        self._carry = b""
+        self._carry = self._torn = b""
         self._fresh = True
 
     def _blocks(self, message: memoryview) -> list[Block]:
-        self._count_samples(message)
+        # A tag header gives an odd length too, and must not be taken for a split sample.
+        is_torn = len(message) % _CF32.sample_bytes and not has_tag_header(message)
+        if self._may_split and len(message) and (is_torn or self._torn):
+            message = memoryview(self._torn + message)
+            whole_bytes = len(message) - len(message) % _CF32.sample_bytes
+            message, self._torn = message[:whole_bytes], bytes(message[whole_bytes:])
+        else:
+            self._count_samples(message)
         return self._assemble(message, self._position)
 
     @staticmethod

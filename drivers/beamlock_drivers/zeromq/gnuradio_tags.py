@@ -28,6 +28,10 @@ _FIXED_BYTES = {
 _ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)  # u8, s8 … s64, f32, f64, c32, c64
 
 
+def has_tag_header(message: memoryview) -> bool:
+    return message[:3] == struct.pack("<HB", _MAGIC, _VERSION)
+
+
 def read_tag_header(message: memoryview) -> tuple[int, int]:
     """The offset of the message's first item, and the header's length in bytes."""
     if len(message) < _HEADER.size or _HEADER.unpack_from(message)[:2] != (_MAGIC, _VERSION):

@@ -8,6 +8,7 @@ import numpy as np
 from beamlock.arrays import Doubles, Floats, Indices, Samples
 from beamlock.config import Config
 from beamlock.simd.columns import column_means, normalized, split_columns
+from beamlock.simd.lanes import LANES
 from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import complex_lanes, real_lanes, vectors_for
 from beamlock.sync.delay_basis import delay_model
@@ -19,6 +20,7 @@ from beamlock.sync.joint_fit import (
     results,
     search,
     settle,
+    thermal_noise,
 )
 from beamlock.sync.share_law import ShareLaw
 from beamlock.waveform.layout import Layout
@@ -187,6 +189,8 @@ class JointSync:
 
     def _results(self, users: list[int], noise_floor: float) -> tuple[Channels, TrainingFit]:
         fit, rows = self._fit, np.array(users, np.int64)
+        if fit.beams > LANES:
+            noise_floor = min(noise_floor, thermal_noise(fit, rows) + LEAST_NOISE)
         taps, residual, unknowns, noise_power, errors = results(fit, rows)
         cfos, deviations = fit.cfos[rows], [fit.standings.item(k, 0) for k in users]
         return (

@@ -342,6 +342,22 @@ def results(fit: Fit, users: Indices) -> tuple[Samples, Samples, Floats, Floats,
 
 
 @kernel
+def thermal_noise(fit: Fit, users: Indices) -> float:
+    """The noise without what far users leak, which is alike in neighbouring beams."""
+    vectors, size = fit.residual.shape[:2]
+    powers = np.empty((vectors, LANES), np.float32)
+    for v in range(vectors):
+        rough, spare = spread(0.0), spread(float(size))
+        for instant in range(size):
+            difference = real(load(fit.residual, v, instant)) - load(fit.residual, v, instant, 0, 1)
+            rough += difference * difference
+        for k in users:
+            spare -= load(fit.unknowns, k, v)
+        store(rough / larger(spare, (1 - _MOST_LOAD) * size), powers, v)
+    return _median(powers.ravel(), fit.beams)
+
+
+@kernel
 def _median(values: Floats, count: int) -> float:
     """The lower median of the first `count` values, by counting: quick for a few hundred."""
     best = math.inf

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from beamlock import Receiver
 from beamlock.demod.frame import FrameDecoder
 from beamlock.schedule.finder import FrameFinder
-from beamlock_tools.simulator import bench_top_config, paper_config
+from beamlock_tools.simulator import Scene, Simulation, bench_top_config, paper_config, senders_for
 from support.signals import add_frame, noise, plane_wave
 
 CONFIG = paper_config(2, 16, waveform={"data_blocks": 3})
@@ -127,6 +127,14 @@ def test_the_reported_snr_is_the_true_one(snr_db):
     add_frame(samples, config, 0, 100, plane_wave(config, 71) * 10 ** (snr_db / 20))
     (frame,) = Receiver(config).decode(samples)
     assert frame.users[0].snr_db == pytest.approx(snr_db, abs=0.6)
+
+
+def test_other_users_sidelobes_are_not_taken_for_noise():
+    config = paper_config(10)
+    scene = Scene(config, senders_for(config, snr_db=10), frames=6, motion="redraw")
+    frames = Receiver(config).decode(Simulation(scene).capture()[0])
+    powers = [10 ** (user.snr_db / 10) for frame in frames for user in frame.users]
+    assert 10 * np.log10(np.mean(powers)) == pytest.approx(10, abs=0.5)
 
 
 def test_a_weak_user_at_the_far_end_of_the_prefix_moves_the_window():

@@ -17,7 +17,6 @@ _PANELS = {
     "Set up": ("doctor", "calibrate", "record", "keys"),
     "Measure": ("bench", "reproduce", "soak"),
 }
-_INTERRUPTED = 130
 
 
 def _print_version(asked: bool) -> None:
@@ -84,7 +83,5 @@ def main() -> None:
     try:
         arguments = sys.argv[1:] or ["--help"]
         sys.exit(build_app(arguments[0])(arguments, prog_name="beamlock", standalone_mode=False))
-    except KeyboardInterrupt:
-        sys.exit(_INTERRUPTED)
     except Exception as error:
         sys.exit(_report(error))

@@ -1,5 +1,6 @@
 """`beamlock simulate`"""
 
+import shlex
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -147,7 +148,8 @@ def command(
     config = config or _save_paper_set_up(output)
     with progress("simulating", frames) as advance:
         meta_path = write_recording(scene, output, datatype=datatype, advance=advance)
-    print(f"Wrote {frames} frames. To decode: beamlock decode {meta_path} --config {config}")
+    decode = shlex.join(["beamlock", "decode", str(meta_path), "--config", str(config)])
+    print(f"Wrote {frames} frame{'s' * (frames != 1)}. To decode: {decode}")
 
 
 def _read_set_up(config: Path | None) -> "Config":

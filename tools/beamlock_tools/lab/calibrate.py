@@ -121,8 +121,10 @@ def _collect(
             break
     if not soundings:
         raise InputError(
-            f"user {user} is not heard in this capture: check its id, the [waveform] table and "
-            f"that its CFO is within sync.max_cfo = {config.sync.max_cfo:g}, or raise its power"
+            f"user {user} is not heard on one dominant path. If `beamlock decode` hears it, put it "
+            "in line of sight (in the simulator: --taps 1 --spread-deg 0).\n"
+            f"If not, check its id and its CFO against sync.max_cfo = {config.sync.max_cfo:g}, "
+            "or raise its power"
         )
     return soundings[:wanted], lags
 
