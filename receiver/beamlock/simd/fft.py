@@ -10,8 +10,8 @@ import numpy as np
 
 from beamlock.arrays import Floats, Indices, Samples
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import Lanes, conj, times_j
-from beamlock.simd.memory import load, store
+from beamlock.simd.lanes import LANES, PART, Lanes, conj, times_j
+from beamlock.simd.memory import load, load_part, store, store_part
 
 _Four = tuple[Lanes, Lanes, Lanes, Lanes]
 _EIGHTH = complex(0.5**0.5, -(0.5**0.5))
@@ -40,19 +40,21 @@ def fft(x: Floats, turns: Samples) -> None:
         quarter, step = span // 4, size // span
         for first in range(0, size, span):
             for k in range(quarter):
-                a, b, c, d = _split(_load_four(x, first + k, quarter))
-                if k:
-                    b *= turns[np.uint64(2 * k * step)]
-                    c *= turns[np.uint64(k * step)]
-                    d *= turns[np.uint64(3 * k * step)]
-                _store_four((a, b, c, d), x, first + k, quarter)
+                for lane in range(0, LANES, PART):
+                    a, b, c, d = _split(_load_four(x, first + k, quarter, lane))
+                    if k:
+                        b *= turns[np.uint64(2 * k * step)]
+                        c *= turns[np.uint64(k * step)]
+                        d *= turns[np.uint64(3 * k * step)]
+                    _store_four((a, b, c, d), x, first + k, quarter, lane)
         span = quarter
     for first in range(0, size if span == 8 else 0, 8):
-        a, b, c, d = _load_four(x, first, 1)
-        e, f, g, h = _load_four(x, first + 4, 1)
-        _store_four(_split((a + e, b + f, c + g, d + h)), x, first, 1)
-        odd = a - e, (b - f) * _EIGHTH, times_j(g - c), times_j(h - d) * _EIGHTH
-        _store_four(_split(odd), x, first + 4, 1)
+        for lane in range(0, LANES, PART):
+            a, b, c, d = _load_four(x, first, 1, lane)
+            e, f, g, h = _load_four(x, first + 4, 1, lane)
+            _store_four(_split((a + e, b + f, c + g, d + h)), x, first, 1, lane)
+            odd = a - e, (b - f) * _EIGHTH, times_j(g - c), times_j(h - d) * _EIGHTH
+            _store_four(_split(odd), x, first + 4, 1, lane)
     if span == 2:
         _pair(x)
 
@@ -67,23 +69,25 @@ def inverse_fft(x: Floats, turns: Samples) -> None:
     if span == 2:
         _pair(x)
     for first in range(0, size if span == 8 else 0, 8):
-        a, b, c, d = _merge(_load_four(x, first, 1))
-        e, f, g, h = _merge(_load_four(x, first + 4, 1))
-        f, g, h = f * _EIGHTH.conjugate(), times_j(g), times_j(h) * _EIGHTH.conjugate()
-        _store_four((a + e, b + f, c + g, d + h), x, first, 1)
-        _store_four((a - e, b - f, c - g, d - h), x, first + 4, 1)
+        for lane in range(0, LANES, PART):
+            a, b, c, d = _merge(_load_four(x, first, 1, lane))
+            e, f, g, h = _merge(_load_four(x, first + 4, 1, lane))
+            f, g, h = f * _EIGHTH.conjugate(), times_j(g), times_j(h) * _EIGHTH.conjugate()
+            _store_four((a + e, b + f, c + g, d + h), x, first, 1, lane)
+            _store_four((a - e, b - f, c - g, d - h), x, first + 4, 1, lane)
     while span < size:
         quarter = span
         span *= 4
         step = size // span
         for first in range(0, size, span):
             for k in range(quarter):
-                a, b, c, d = _load_four(x, first + k, quarter)
-                if k:
-                    b = conj(conj(b) * turns[np.uint64(2 * k * step)])
-                    c = conj(conj(c) * turns[np.uint64(k * step)])
-                    d = conj(conj(d) * turns[np.uint64(3 * k * step)])
-                _store_four(_merge((a, b, c, d)), x, first + k, quarter)
+                for lane in range(0, LANES, PART):
+                    a, b, c, d = _load_four(x, first + k, quarter, lane)
+                    if k:
+                        b = conj(conj(b) * turns[np.uint64(2 * k * step)])
+                        c = conj(conj(c) * turns[np.uint64(k * step)])
+                        d = conj(conj(d) * turns[np.uint64(3 * k * step)])
+                    _store_four(_merge((a, b, c, d)), x, first + k, quarter, lane)
 
 
 @kernel
@@ -102,16 +106,17 @@ def _merge(values: _Four) -> _Four:
 
 
 @kernel
-def _load_four(x: Floats, at: int, step: int) -> _Four:
-    return load(x, at), load(x, at + step), load(x, at + 2 * step), load(x, at + 3 * step)
+def _load_four(x: Floats, at: int, step: int, lane: int) -> _Four:
+    a, b = load_part(x, at, lane), load_part(x, at + step, lane)
+    return a, b, load_part(x, at + 2 * step, lane), load_part(x, at + 3 * step, lane)
 
 
 @kernel
-def _store_four(values: _Four, x: Floats, at: int, step: int) -> None:
-    store(values[0], x, at)
-    store(values[1], x, at + step)
-    store(values[2], x, at + 2 * step)
-    store(values[3], x, at + 3 * step)
+def _store_four(values: _Four, x: Floats, at: int, step: int, lane: int) -> None:
+    store_part(values[0], x, at, lane)
+    store_part(values[1], x, at + step, lane)
+    store_part(values[2], x, at + 2 * step, lane)
+    store_part(values[3], x, at + 3 * step, lane)
 
 
 @kernel

@@ -24,7 +24,9 @@ def kernel(function: Function) -> Function:
     others = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder() / f"kernels-{_STAMP:08x}")
     try:
-        jit = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+        jit = numba.njit(
+            cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True
+        )
         return cast(Function, jit(function))
     finally:
         numba.config.CACHE_DIR = others

@@ -9,14 +9,18 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
+_HOST = binding.get_host_cpu_features().flatten()
+IS_WIDE = "+avx512f" in (_HOST if config.CPU_FEATURES is None else config.CPU_FEATURES)
+"""Whether one register holds all lanes. If not, kernels keep fewer values in hand at a time."""
+PART = LANES if IS_WIDE else LANES // 2
 VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_FUSE = ("contract", "nsz")
+_FUSE = ("contract", "nsz", "reassoc")
 
 Lanes = Any
 Parts = tuple[Any, Any]
@@ -158,10 +162,10 @@ def _llvm(name: str) -> Callable[..., Parts]:
     return emit
 
 
-def weave(builder: Any, first: Any, second: Any, half: int) -> Any:
-    """Alternate the lanes of one half of `first` and of `second`."""
-    picks = [half * LANES // 2 + lane // 2 + lane % 2 * LANES for lane in range(LANES)]
-    return shuffle(builder, first, second, picks)
+def weave(builder: Any, first: Any, second: Any, half: int, run: int = LANES) -> Any:
+    """Alternate the lanes of one half of `first` and of `second`, within each `run` of lanes."""
+    picks = [half * run // 2 + lane // 2 + lane % 2 * LANES for lane in range(run)]
+    return shuffle(builder, first, second, [at + p for at in range(0, LANES, run) for p in picks])
 
 
 for _functions, _emit in (

@@ -6,7 +6,7 @@ import numpy as np
 
 from beamlock.arrays import Floats, Samples
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import LANES, Lanes, join, larger, nearest, weave_high, weave_low
+from beamlock.simd.lanes import IS_WIDE, LANES, Lanes, join, larger, nearest, weave_high, weave_low
 from beamlock.simd.memory import load, prefetch, spread, store, total, transpose
 
 _COUNT = np.arange(LANES, dtype=np.float32)
@@ -61,20 +61,22 @@ def gather_rows(matrix: Samples, first: int, step: int, count: int, out: Floats)
 
 @kernel
 def mix_rows(matrix: Samples, rows: Floats, out: Floats) -> None:
-    """out = matrix @ rows, for complex lanes. Four sums at a time keep the multipliers busy."""
+    """out = matrix @ rows, for complex lanes. As many sums at a time as the registers hold."""
     last = matrix.shape[0] - 1
-    for first in range(0, last + 1, 4):
+    for first in range(0, last + 1, 4 if IS_WIDE else 2):
         i, j = np.uint64(first), np.uint64(min(first + 1, last))
         k, m = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
         a = b = c = d = spread(0j)
         for row in range(matrix.shape[1]):
             value = load(rows, row)
             a, b = a + value * matrix[i, row], b + value * matrix[j, row]
-            c, d = c + value * matrix[k, row], d + value * matrix[m, row]
+            if IS_WIDE:
+                c, d = c + value * matrix[k, row], d + value * matrix[m, row]
         store(a, out, i)
         store(b, out, j)
-        store(c, out, k)
-        store(d, out, m)
+        if IS_WIDE:
+            store(c, out, k)
+            store(d, out, m)
 
 
 @kernel

@@ -15,7 +15,9 @@ from numba.extending import intrinsic
 from beamlock.arrays import Floats
 from beamlock.simd.lanes import (
     COMPLEX,
+    IS_WIDE,
     LANES,
+    PART,
     REAL,
     VECTOR,
     parts_of,
@@ -25,6 +27,8 @@ from beamlock.simd.lanes import (
 )
 
 _INDEX = ir.IntType(64)
+# Without AVX-512, only shuffles within runs of four floats are cheap.
+_RUN = LANES if IS_WIDE else 4
 
 
 def vectors_for(count: int) -> int:
@@ -44,8 +48,17 @@ def complex_lanes(*shape: int) -> Floats:
     return real_lanes(*shape, 2)
 
 
-def _vector_at(builder: Any, floats: Any, offset: Any) -> Any:
-    return builder.bitcast(builder.gep(floats, [offset]), VECTOR.as_pointer())
+def _vector_at(builder: Any, floats: Any, offset: Any, width: int = LANES) -> Any:
+    kind = ir.VectorType(ir.FloatType(), width)
+    return builder.bitcast(builder.gep(floats, [offset]), kind.as_pointer())
+
+
+def _concatenate(builder: Any, vectors: list[Any]) -> Any:
+    while len(vectors) > 1:
+        picks = list(range(2 * vectors[0].type.count))
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [shuffle(builder, first, second, picks) for first, second in pairs]
+    return vectors[0]
 
 
 def _element(context: Any, builder: Any, kind: Any, array: Any, kinds: Any, indices: Any) -> Any:
@@ -103,6 +116,31 @@ def _store(_: Any, value: Any, array: Any, *indices: Any) -> Any:
     return types.none(value, array, types.StarArgTuple.from_types(indices)), emit
 
 
+def _part_pointers(context: Any, builder: Any, kind: Any, array: Any, row: Any, lane: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    floats = builder.gep(data, [builder.add(builder.mul(row, _INDEX(2 * LANES)), lane)])
+    return [_vector_at(builder, floats, _INDEX(at), PART) for at in (0, LANES)]
+
+
+def _load_part(_: Any, array: Any, row: Any, lane: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = (builder.load(p, align=4) for p in _part_pointers(context, builder, array, *values))
+        real, imag = (_concatenate(builder, [part] * (LANES // PART)) for part in parts)
+        return value_of(builder, (real, imag))
+
+    return COMPLEX(array, types.intp, types.intp), emit
+
+
+def _store_part(_: Any, value: Any, array: Any, row: Any, lane: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = _part_pointers(context, builder, array, *values[1:])
+        for part, at in zip(parts_of(context, builder, COMPLEX, values[0]), pointers, strict=True):
+            builder.store(shuffle(builder, part, part, list(range(PART))), at, align=4)
+        return context.get_dummy_value()
+
+    return types.none(COMPLEX, array, types.intp, types.intp), emit
+
+
 def _spread(_: Any, scalar: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return value_of(builder, parts_of(context, builder, scalar, values[0]))
@@ -156,17 +194,25 @@ def _transpose(
             view = context.make_array(signature.args[position])(context, builder, values[position])
             return builder.bitcast(view.data, ir.FloatType().as_pointer())
 
-        last = builder.sub(values[3], _INDEX(1))
-        tile = []
+        last, firsts = builder.sub(values[3], _INDEX(1)), []
         for row in map(_INDEX, range(LANES)):
             row = builder.select(builder.icmp_signed("<", row, last), row, last)
-            offset = builder.add(values[1], builder.mul(row, values[2]))
-            tile.append(builder.load(_vector_at(builder, floats(0), offset), align=4))
-        for _round in range(4):
-            tile = [weave(builder, tile[i // 2], tile[i // 2 + 8], i % 2) for i in range(LANES)]
-        for row, vector in enumerate(tile):
-            offset = builder.add(values[5], builder.mul(_INDEX(row), values[6]))
-            builder.store(vector, _vector_at(builder, floats(4), offset), align=4)
+            firsts.append(
+                builder.gep(floats(0), [builder.add(values[1], builder.mul(row, values[2]))])
+            )
+        for column in range(0, LANES, _RUN):
+            runs = [
+                builder.load(_vector_at(builder, f, _INDEX(column), _RUN), align=4) for f in firsts
+            ]
+            tile = [_concatenate(builder, runs[row::_RUN]) for row in range(_RUN)]
+            for _round in range(_RUN.bit_length() - 1):
+                tile = [
+                    weave(builder, tile[i // 2], tile[(i + _RUN) // 2], i % 2, _RUN)
+                    for i in range(_RUN)
+                ]
+            for row, vector in enumerate(tile, column):
+                offset = builder.add(values[5], builder.mul(_INDEX(row), values[6]))
+                builder.store(vector, _vector_at(builder, floats(4), offset), align=4)
         return context.get_dummy_value()
 
     index = types.intp
@@ -177,6 +223,10 @@ load: Any = intrinsic(_load)
 """load(array, *indices): the lanes there, or 16 neighbours on the last axis if it is indexed."""
 store: Any = intrinsic(_store)
 """store(value, array, *indices): the reverse of `load`."""
+load_part: Any = intrinsic(_load_part)
+"""load_part(rows, row, lane): `PART` complex lanes from `lane` on, for `store_part` alone."""
+store_part: Any = intrinsic(_store_part)
+"""store_part(value, rows, row, lane): the other lanes are never computed, which frees registers."""
 spread: Any = intrinsic(_spread)
 """spread(scalar): the same number in every lane."""
 total: Any = intrinsic(_total)

@@ -1,10 +1,14 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 from beamlock.arrays import read_only
 from beamlock.simd.columns import column_means, join_columns, normalized, product, split_columns
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddles
-from beamlock.simd.lanes import conj
+from beamlock.simd.lanes import IS_WIDE, conj
 from beamlock.simd.maths import fill_rotation, gather_rows
 from beamlock.simd.memory import complex_lanes
 from support.signals import from_lanes, noise, to_lanes
@@ -76,3 +80,17 @@ def test_a_rotation_has_zero_phase_at_the_centre():
 def test_lane_operations_refuse_to_run_outside_a_kernel():
     with pytest.raises(TypeError, match="only inside a kernel"):
         conj(1j)
+
+
+def test_kernels_shaped_for_the_other_register_width_agree_too():
+    # In LLVM the last word on a feature counts, so the wide shapes run on any processor.
+    features = "" if IS_WIDE else "+avx512f,-avx512f"
+    script = f"""
+import pytest
+from beamlock.simd.lanes import IS_WIDE
+assert IS_WIDE is not {IS_WIDE}
+raise SystemExit(pytest.main([{__file__!r}, "-k", "not other_register_width"]))
+"""
+    settings = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    done = subprocess.run([sys.executable, "-c", script], env=settings, capture_output=True)
+    assert done.returncode == 0, (done.stdout + done.stderr).decode()
