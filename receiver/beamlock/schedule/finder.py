@@ -9,7 +9,7 @@ from beamlock.array.window import WindowReader
 from beamlock.arrays import Samples
 from beamlock.config import Config
 from beamlock.schedule.confirm import Confirmer
-from beamlock.schedule.search import SegmentSearch
+from beamlock.schedule.search import SegmentSearch, standing_out
 from beamlock.waveform.layout import Layout
 
 # Short blocks lose so much to guards and coarse CFOs that no more than this can be asked for.
@@ -56,12 +56,6 @@ class FrameFinder:
             alone = min(alone, law.evidence(_HIGHEST_SEARCH_SHARE))
         return alone, law.least_evidence(beams * users, log_rate - users * log_trials)
 
-    def _stands_out(self, evidence: np.ndarray) -> np.ndarray:
-        """Where `evidence[user, ...]` deserves a closer look."""
-        marks: np.ndarray = evidence.max(axis=0) > self._alone
-        marks |= evidence.sum(axis=0) > self._together
-        return marks
-
     def restart(self, first_sample: int) -> None:
         """Begin a new run of samples without gaps."""
         self._pending: int | None = None
@@ -92,7 +86,7 @@ class FrameFinder:
     def warm_up(self) -> None:
         """Compile or load the kernels."""
         silence = np.zeros((self._search.instants, self._antennas), np.complex64)
-        self._search(silence)
+        standing_out(self._search(silence), self._alone, self._together)
         self._confirmer.score(silence[: self._waveform.fft_size])
         self._confirmer.fits(silence[: self._waveform.fft_size])
 
@@ -143,10 +137,9 @@ class FrameFinder:
     def _search_segment(self, samples: Samples, first_sample: int) -> tuple[_Found | None, int]:
         origin = self._cursor - first_sample
         evidence = self._search(self._read(samples, origin, self._search.instants))
-        # The best place is the one that holds all users, not the one that suits the strongest.
-        scores = evidence.sum(axis=0) * self._stands_out(evidence)
+        scores, has_candidate = standing_out(evidence, self._alone, self._together)
         peak = 0
-        while (above := np.flatnonzero(scores[peak:])).size:
+        while has_candidate and (above := np.flatnonzero(scores[peak:])).size:
             peak += int(above[0])
             while higher := int(np.argmax(scores[peak : peak + self._peak_span])):
                 peak += higher
@@ -164,7 +157,7 @@ class FrameFinder:
         size = self._waveform.fft_size
         is_plain, evidence, offset = self._confirmer.score(self._read(samples, first, size))
         if is_plain or (
-            self._stands_out(evidence)
+            standing_out(evidence.astype(np.float32)[:, None], self._alone, self._together)[1]
             and self._confirmer.fits(self._read(samples, first + offset, size))
         ):
             return offset

@@ -51,6 +51,22 @@ class SegmentSearch:
 
 
 @kernel
+def standing_out(evidence: Floats, alone: float, together: float) -> tuple[Floats, bool]:
+    """All users' evidence at each position, 0 unless it deserves a look; and whether any does.
+
+    The sum ranks them: the best place holds all users, rather than suits the strongest.
+    """
+    scores, has_candidate = np.zeros(evidence.shape[1], np.float32), False
+    for position in range(scores.size):
+        best = pooled = np.float32(0)
+        for user in range(evidence.shape[0]):
+            best, pooled = max(best, evidence[user, position]), pooled + evidence[user, position]
+        if best > alone or pooled > together:
+            scores[position], has_candidate = pooled, True
+    return scores, has_candidate
+
+
+@kernel
 def _correlate(
     spectra: Floats,
     turns: Samples,

@@ -21,6 +21,8 @@ _TONE_RATIO = 6.0
 # Single precision cannot resolve directions weaker than this share of the total power.
 _LOADING = 1e-6
 _LARGEST_SAMPLE = 1e12
+# So many groups of beams are still in a small second-level cache when their power is summed.
+_CACHED_GROUPS = 8
 
 
 @kernel
@@ -55,60 +57,71 @@ class WhitenedBeams:
 
     def __call__(self, samples: Samples) -> Floats:
         """Lanes of beams, [bit-reversed bin]. The next call overwrites them."""
-        powers = self._beam_powers(samples)
-        if not powers.sum() < _LARGEST_SAMPLE**2:
-            powers = self._beam_powers(without_damage(samples))
-        _pick_beams(self._all_beams, powers, self._beam_order, self._spectra)
+        if not self._choose_beams(samples):
+            self._choose_beams(without_damage(samples))
         fft(self._spectra, self._turns)
         _drop_tones(self._spectra, self._in_band)
         _whiten(self._spectra, self.count)
         return self._spectra
 
-    def _beam_powers(self, samples: Samples) -> Floats:
-        return _form_beams(read_only(samples), self._spatial_turns, self._all_beams)
+    def _choose_beams(self, samples: Samples) -> bool:
+        """False if the samples are damaged."""
+        powers = _form_beams(read_only(samples), self._spatial_turns, self._all_beams)
+        return _pick_beams(self._all_beams, powers, self._beam_order, self._spectra)
 
 
 @kernel
 def _form_beams(samples: Samples, turns: Samples, beams: Floats) -> Floats:
     """Fill `beams`, lanes of instants as [group, beam]; return each beam's power without DC."""
     instants, antennas = samples.shape
-    for group in range(beams.shape[0]):
-        tile = beams[group]
-        gather_rows(samples, group * LANES, 1, LANES, tile)
-        for padding in range(antennas, turns.size):
-            store(spread(0j), tile, padding)
-        fft(tile, turns)
-    powers = np.empty(turns.size, np.float32)
+    means, powers = np.zeros(turns.size, np.complex64), np.zeros(turns.size, np.float32)
+    for first in range(0, beams.shape[0], _CACHED_GROUPS):
+        groups = range(first, min(first + _CACHED_GROUPS, beams.shape[0]))
+        for group in groups:
+            tile = beams[group]
+            gather_rows(samples, group * LANES, 1, LANES, tile)
+            for padding in range(antennas, turns.size):
+                store(spread(0j), tile, padding)
+            fft(tile, turns)
+        for beam in range(turns.size):
+            sums, energies = spread(0j), spread(0.0)
+            for group in groups:
+                sums += load(beams, group, beam)
+                energies += power(load(beams, group, beam))
+            means[beam] += total(sums)
+            powers[beam] += total(energies)
     for beam in range(turns.size):
-        sums, energies = spread(0j), spread(0.0)
-        for group in range(beams.shape[0]):
-            sums += load(beams, group, beam)
-            energies += power(load(beams, group, beam))
-        mean = total(sums) / instants
-        powers[beam] = total(energies) / instants - mean.real**2 - mean.imag**2
+        mean = means[beam] * (1 / instants)
+        powers[beam] = powers[beam] / instants - mean.real**2 - mean.imag**2
     return powers
 
 
 @kernel
-def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -> None:
-    """Turn the chosen beams into lanes of beams, [instant].
+def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -> bool:
+    """Turn the chosen beams into lanes of beams, [instant]; False if `powers` shows damage.
 
     Half are simply the strongest. The rest each come from a new sector, so that one loud
     stranger cannot take them all.
     """
-    count = min(LANES, powers.size)
+    count, power_sum = min(LANES, powers.size), 0.0
     sector_width = powers.size // count
-    chosen = np.zeros(count, np.int64)
-    beam_taken, sector_taken = np.zeros(powers.size, np.bool_), np.zeros(count, np.bool_)
+    # Candidates, in the order of their angles. A beam that is out of the running has −1.
+    left, chosen = np.empty_like(powers), np.zeros(count, np.int64)
+    for beam in range(powers.size):
+        left[beam] = max(powers[order[beam]], 0)
+        power_sum += powers[beam]
+    if not power_sum < _LARGEST_SAMPLE**2:
+        return False
     for lane in range(count):
-        best = -1
+        if lane >= count // 2:
+            for earlier in chosen[0 if lane == count // 2 else lane - 1 : lane]:
+                first = order[earlier] // sector_width * sector_width
+                for beam in range(first, first + sector_width):
+                    left[beam] = -1
+        best = 0
         for beam in range(powers.size):
-            if beam_taken[beam] or (lane >= count // 2 and sector_taken[beam // sector_width]):
-                continue
-            if best < 0 or powers[order[beam]] > powers[order[best]]:
-                best = beam
-        beam_taken[best] = sector_taken[best // sector_width] = True
-        chosen[lane] = order[best]
+            best = beam if left[beam] > left[best] else best
+        left[best], chosen[lane] = -1, order[best]
     strongest = powers[chosen[0]]
     scale = 1 / math.sqrt(strongest) if strongest > 0 else 0.0
     tile = np.zeros((2, LANES, LANES), np.float32)
@@ -118,20 +131,25 @@ def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -
                 store(load(beams, group, chosen[lane], part) * scale, tile, part, lane)
             at = (2 * group * LANES + part) * LANES
             transpose(tile, part * LANES * LANES, LANES, LANES, out, at, 2 * LANES)
+    return True
 
 
 @kernel
 def _drop_tones(spectra: Floats, in_band: np.ndarray) -> None:
-    log_sum, count = 0.0, 0
+    powers, log_sum, product, count = np.empty(in_band.size, np.float32), 0.0, 1.0, 0
     for bin_ in range(in_band.size):
+        powers[bin_] = total(power(load(spectra, bin_)))
         if in_band[bin_]:
-            log_sum += math.log(total(power(load(spectra, bin_))) + np.float32(1e-20))
-            count += 1
+            product, count = product * (powers[bin_] + 1e-20), count + 1
+        # Logarithms are dear, so one serves eight bins.
+        if bin_ % 8 == 7:
+            log_sum, product = log_sum + math.log(product), 1.0
     limit = _TONE_RATIO * math.exp(log_sum / count)
     for bin_ in range(in_band.size):
-        value = load(spectra, bin_)
-        gain = limit / max(total(power(value)), limit) if in_band[bin_] else 0.0
-        store(value * gain, spectra, bin_)
+        if not in_band[bin_]:
+            store(spread(0j), spectra, bin_)
+        elif powers[bin_] > limit:
+            store(load(spectra, bin_) * (limit / powers[bin_]), spectra, bin_)
 
 
 @kernel
