@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,24 @@ from beamlock.cache import cache_folder
 
 
 def _import_pyfftw() -> Any:
-    """Without its adapter for Dask, which takes a third of our start-up and which we never use."""
-    if "dask.array.fft" in sys.modules:
+    """Its adapters load SciPy and Dask, half of our start-up. So they wait until someone asks."""
+    if "pyfftw" in sys.modules:
         return import_module("pyfftw")
-    sys.modules["dask.array.fft"] = None  # type: ignore[assignment]
+    adapters = "pyfftw.interfaces"
+    sys.modules[adapters] = ModuleType(adapters)
     try:
-        return import_module("pyfftw")
+        module = import_module("pyfftw")
     finally:
-        del sys.modules["dask.array.fft"]
+        del sys.modules[adapters]
+
+    def load_late(name: str) -> ModuleType:
+        if name != "interfaces":
+            raise AttributeError(f"module 'pyfftw' has no attribute {name!r}")
+        return import_module(adapters)
+
+    vars(module).pop("interfaces", None)
+    vars(module)["__getattr__"] = load_late
+    return module
 
 
 pyfftw = _import_pyfftw()

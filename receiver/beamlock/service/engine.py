@@ -2,7 +2,9 @@
 
 import gc
 import logging
+import sys
 import threading
+from importlib import import_module
 
 from threadpoolctl import threadpool_limits
 
@@ -15,6 +17,17 @@ log = logging.getLogger(__name__)
 _PATIENCE_S = 3.0
 
 
+def _spare_numba_its_blas() -> None:
+    """Numba loads SciPy only to see if it has BLAS, which no kernel uses: a tenth of our start."""
+    blas = "scipy.linalg.cython_blas"
+    if blas not in sys.modules:
+        sys.modules[blas] = None  # type: ignore[assignment]
+        try:
+            import_module("numba.np.arraymath")
+        finally:
+            del sys.modules[blas]
+
+
 class Engine:
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -25,6 +38,7 @@ class Engine:
         )
         excuse.start()
         try:
+            _spare_numba_its_blas()
             self.finder = FrameFinder(config)
             self.runner = TaskRunner(config)
             self.finder.warm_up()

@@ -41,3 +41,22 @@ def test_every_kernel_is_loaded_before_the_first_frame(first_scene):
         [sys.executable, "-c", SCRIPT, first_scene], capture_output=True, text=True
     )
     assert done.stdout == "True []\n", done.stderr
+
+
+def test_what_start_up_leaves_out_still_loads_for_the_users_own_code():
+    script = """
+import sys
+import beamlock
+from beamlock.service.engine import Engine
+
+tables = {"waveform": {"sample_rate_hz": 1e6}, "array": {"antennas": 8}, "users": [{"id": 0}]}
+Engine(beamlock.parse_config(tables))
+print("pyfftw.interfaces" in sys.modules, "scipy.linalg" in sys.modules)
+
+import pyfftw
+import scipy.linalg.cython_blas
+
+print(pyfftw.interfaces.numpy_fft.fft([1.0, 1.0]).real)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout == "False False\n[2. 0.]\n", done.stderr
