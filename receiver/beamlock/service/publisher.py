@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import suppress
 
 import zmq
 
@@ -96,6 +97,11 @@ class Publisher(Sink):
 
     def _send_past_full_queue(self, parts: list[bytes]) -> None:
         """ZeroMQ then leaves that subscriber out until it has caught up."""
+        # A sending socket notes what has been read only once a millisecond, unless it is asked.
+        self._socket.get(zmq.EVENTS)
+        with suppress(zmq.Again):
+            self._socket.send_multipart(parts, zmq.DONTWAIT)
+            return
         self._overflows += 1
         self._log.warning("a subscriber is too slow, and misses messages; its `seq` shows which")
         self._socket.xpub_nodrop = 0
