@@ -57,22 +57,22 @@ class WhitenedBeams:
 
     def __call__(self, samples: Samples) -> Floats:
         """Lanes of beams, [bit-reversed bin]. The next call overwrites them."""
-        if not self._choose_beams(samples):
-            self._choose_beams(without_damage(samples))
+        powers, power_sum = self._beam_powers(samples)
+        if not power_sum < _LARGEST_SAMPLE**2:
+            powers, _ = self._beam_powers(without_damage(samples))
+        _pick_beams(self._all_beams, powers, self._beam_order, self._spectra)
         fft(self._spectra, self._turns)
         _drop_tones(self._spectra, self._in_band)
         _whiten(self._spectra, self.count)
         return self._spectra
 
-    def _choose_beams(self, samples: Samples) -> bool:
-        """False if the samples are damaged."""
-        powers = _form_beams(read_only(samples), self._spatial_turns, self._all_beams)
-        return _pick_beams(self._all_beams, powers, self._beam_order, self._spectra)
+    def _beam_powers(self, samples: Samples) -> tuple[Floats, float]:
+        return _form_beams(read_only(samples), self._spatial_turns, self._all_beams)
 
 
 @kernel
-def _form_beams(samples: Samples, turns: Samples, beams: Floats) -> Floats:
-    """Fill `beams`, lanes of instants as [group, beam]; return each beam's power without DC."""
+def _form_beams(samples: Samples, turns: Samples, beams: Floats) -> tuple[Floats, float]:
+    """Fill `beams`, lanes of instants as [group, beam]; return powers without DC, and their sum."""
     instants, antennas = samples.shape
     means, powers = np.zeros(turns.size, np.complex64), np.zeros(turns.size, np.float32)
     for first in range(0, beams.shape[0], _CACHED_GROUPS):
@@ -93,25 +93,22 @@ def _form_beams(samples: Samples, turns: Samples, beams: Floats) -> Floats:
     for beam in range(turns.size):
         mean = means[beam] * (1 / instants)
         powers[beam] = powers[beam] / instants - mean.real**2 - mean.imag**2
-    return powers
+    return powers, float(powers.sum())
 
 
 @kernel
-def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -> bool:
-    """Turn the chosen beams into lanes of beams, [instant]; False if `powers` shows damage.
+def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -> None:
+    """Turn the chosen beams into lanes of beams, [instant].
 
     Half are simply the strongest. The rest each come from a new sector, so that one loud
     stranger cannot take them all.
     """
-    count, power_sum = min(LANES, powers.size), 0.0
+    count = min(LANES, powers.size)
     sector_width = powers.size // count
     # Candidates, in the order of their angles. A beam that is out of the running has −1.
     left, chosen = np.empty_like(powers), np.zeros(count, np.int64)
     for beam in range(powers.size):
         left[beam] = max(powers[order[beam]], 0)
-        power_sum += powers[beam]
-    if not power_sum < _LARGEST_SAMPLE**2:
-        return False
     for lane in range(count):
         if lane >= count // 2:
             for earlier in chosen[0 if lane == count // 2 else lane - 1 : lane]:
@@ -131,7 +128,6 @@ def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -
                 store(load(beams, group, chosen[lane], part) * scale, tile, part, lane)
             at = (2 * group * LANES + part) * LANES
             transpose(tile, part * LANES * LANES, LANES, LANES, out, at, 2 * LANES)
-    return True
 
 
 @kernel
