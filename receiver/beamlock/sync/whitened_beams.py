@@ -109,16 +109,15 @@ def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -
     left, chosen = np.empty_like(powers), np.zeros(count, np.int64)
     for beam in range(powers.size):
         left[beam] = max(powers[order[beam]], 0)
+    in_new_sectors = left.copy()
     for lane in range(count):
-        if lane >= count // 2:
-            for earlier in chosen[0 if lane == count // 2 else lane - 1 : lane]:
-                first = order[earlier] // sector_width * sector_width
-                for beam in range(first, first + sector_width):
-                    left[beam] = -1
-        best = 0
+        candidates, best = left if lane < count // 2 else in_new_sectors, 0
         for beam in range(powers.size):
-            best = beam if left[beam] > left[best] else best
+            best = beam if candidates[beam] > candidates[best] else best
         left[best], chosen[lane] = -1, order[best]
+        first = best // sector_width * sector_width
+        for beam in range(first, first + sector_width):
+            in_new_sectors[beam] = -1
     strongest = powers[chosen[0]]
     scale = 1 / math.sqrt(strongest) if strongest > 0 else 0.0
     tile = np.zeros((2, LANES, LANES), np.float32)
