@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from beamlock import theory
     from beamlock.config import Config, ConfigError, load_config, parse_config
+    from beamlock.messaging.messages import Packet, Scope, Status, Symbols, Telemetry
+    from beamlock.messaging.subscriber import Subscriber
     from beamlock.receiver import Receiver
     from beamlock.results import Frame, UserResult
-    from beamlock.service.messages import Packet, Scope, Status, Symbols, Telemetry
-    from beamlock.service.subscriber import Subscriber
     from beamlock.waveform.transmitter import Transmitter
 
 # Loaded on first use, so that a subscriber or `--help` does not wait for Numba.
@@ -20,13 +20,13 @@ _HOMES = {
     "Config": "config",
     "ConfigError": "config",
     "Frame": "results",
-    "Packet": "service.messages",
+    "Packet": "messaging.messages",
     "Receiver": "receiver",
-    "Scope": "service.messages",
-    "Status": "service.messages",
-    "Subscriber": "service.subscriber",
-    "Symbols": "service.messages",
-    "Telemetry": "service.messages",
+    "Scope": "messaging.messages",
+    "Status": "messaging.messages",
+    "Subscriber": "messaging.subscriber",
+    "Symbols": "messaging.messages",
+    "Telemetry": "messaging.messages",
     "Transmitter": "waveform.transmitter",
     "UserResult": "results",
     "load_config": "config",

@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from beamlock.arrays import Samples
+from beamlock.acquisition.finder import FrameFinder
 from beamlock.config import Config
-from beamlock.demod.frame import FrameDecoder
+from beamlock.dtypes import Samples
+from beamlock.frames.decoder import FrameDecoder
 from beamlock.results import Frame
-from beamlock.schedule.finder import FrameFinder
+from beamlock.standard import Wants
 
 
 class Receiver:
@@ -17,7 +18,7 @@ class Receiver:
     """
 
     def __init__(self, config: Config, *, symbols: bool = False) -> None:
-        self._antennas, self._symbols = config.array.antennas, symbols
+        self._antennas, self._wants = config.array.antennas, Wants(symbols)
         self._finder, self._decoder = FrameFinder(config), FrameDecoder(config)
         self._held: Samples = np.zeros((0, self._antennas), np.complex64)
         self._first_sample = 0
@@ -46,7 +47,7 @@ class Receiver:
 
     def _frames(self, *, final: bool) -> list[Frame]:
         return [
-            self._decoder.decode(self._held, self._first_sample, start, symbols=self._symbols)
+            self._decoder.decode(self._held, self._first_sample, start, self._wants)
             for start in self._finder.find(self._held, self._first_sample, final=final)
         ]
 

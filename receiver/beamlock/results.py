@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from beamlock.arrays import Samples
+from beamlock.dtypes import Indices, Samples
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -26,6 +26,19 @@ class UserResult:
     """`fs-beam-ug` only: the lowest id among the users decoded together with this one."""
     array_fit: float | None = None
     """How alike the phase steps between neighbouring antennas are: 1 for one plane wave."""
+    elevation_deg: float | None = None
+    arrival: float | None = None
+    """The sample index, with its fraction, at which the frame began on its first path."""
+    direct_doa_deg: float | None = None
+    direct_elevation_deg: float | None = None
+    rate_mbps: float | None = None
+    """802.11 only."""
+    channel: Samples | None = None
+    """[active carrier, antenna], free of the CFO; None unless asked for."""
+    carriers: Indices | None = None
+    """The signed number of each of `channel`'s carriers."""
+    noise_power: float | None = None
+    """At one antenna, in the units of |`channel`|²."""
 
     @property
     def crc_ok(self) -> bool:

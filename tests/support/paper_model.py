@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from beamlock.sync.delay_basis import delay_basis
-from beamlock.sync.training_fit import training_bases
+from beamlock.methods.fs_beam.training_fit import training_bases
+from beamlock.training.delay_basis import delay_basis
 from beamlock.waveform.layout import Layout
 from beamlock_tools.simulator import OneRing, Scene, Simulation, paper_config, senders_for
 

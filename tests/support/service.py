@@ -14,8 +14,8 @@ import zmq
 from typer.testing import CliRunner
 
 from beamlock import Packet, Status
+from beamlock.messaging.sink import Sink
 from beamlock.service.daemon import run_daemon
-from beamlock.service.outlet import Sink
 from beamlock_tools.cli import build_app
 from beamlock_tools.simulator import OneRing, Scene, Simulation, paper_config, senders_for
 

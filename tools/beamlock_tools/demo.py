@@ -17,7 +17,6 @@ from beamlock import Packet, Subscriber, Telemetry
 from beamlock.config.schema import Publish
 from beamlock_drivers.settings import ZmqSettings
 from beamlock_drivers.zeromq.sender import ZmqSender
-from beamlock_tools.cli.terminal import progress
 from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
 from beamlock_tools.simulator import (
     FrameTruth,
@@ -27,6 +26,7 @@ from beamlock_tools.simulator import (
     paper_config,
     senders_for,
 )
+from beamlock_tools.terminal import progress
 
 log = logging.getLogger(__name__)
 

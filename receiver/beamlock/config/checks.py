@@ -4,25 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 
 from beamlock.config import limits
-from beamlock.config.schema import BITS_PER_SYMBOL, Config, ConfigError, User, Waveform
-
-
-def _active_carriers(waveform: Waveform) -> int:
-    in_band = min(waveform.fft_size, waveform.fft_size - 2 * waveform.guard_carriers + 1)
-    return in_band - waveform.dc_null
-
-
-def data_symbols(waveform: Waveform) -> int:
-    """How many data symbols a user sends in a frame."""
-    active, spacing = _active_carriers(waveform), waveform.pilot_spacing
-    pilots = len(range(spacing // 2, active, spacing)) if spacing else 0
-    return waveform.data_blocks * (active - pilots)
-
-
-def payload_bytes(waveform: Waveform, user: User) -> int:
-    """What a frame leaves for the payload. This builds no table, so any size is safe to ask."""
-    bits = data_symbols(waveform) * BITS_PER_SYMBOL[user.modulation]
-    return (bits // 2 - 6 if user.code == "conv" else bits) // 8 - 8
+from beamlock.config.schema import Config, ConfigError
+from beamlock.config.sizes import active_carriers, payload_bytes
 
 
 def check(config: Config) -> None:
@@ -45,7 +28,7 @@ def _check_waveform(config: Config) -> None:
         raise ConfigError(
             f"waveform.cyclic_prefix must be at most fft_size, {size}, not {waveform.cyclic_prefix}"
         )
-    if _active_carriers(waveform) < 2:
+    if active_carriers(waveform) < 2:
         raise ConfigError(
             f"waveform.guard_carriers must be below half of fft_size, {size // 2}, "
             f"not {waveform.guard_carriers}"
@@ -77,7 +60,7 @@ def _check_users(config: Config) -> None:
 
 
 def _check_sync(config: Config) -> None:
-    active = _active_carriers(config.waveform)
+    active = active_carriers(config.waveform)
     if config.taps >= config.waveform.fft_size:
         raise ConfigError(
             f"sync.taps (by default cyclic_prefix + 1) must be below waveform.fft_size, "

@@ -1,11 +1,12 @@
 """Warnings that name a remedy, each at most once in a while."""
 
 import logging
-import time
 
+from beamlock.antennas.shapes import choose_shape
 from beamlock.config import Config
-from beamlock.service.messages import Status
+from beamlock.messaging.messages import Status
 from beamlock.service.tasks import Outcome
+from beamlock_drivers.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 
@@ -14,30 +15,18 @@ _POOR_FIT_FRAMES = 3
 _LEAST_ANTENNAS_FOR_FIT = 4
 
 
-class Throttle:
-    """Logs a warning unless the same one was logged within the period."""
-
-    def __init__(self, period_s: float) -> None:
-        self._period_s = period_s
-        self._quiet_until: dict[str, float] = {}
-
-    def warn(self, template: str, *values: object) -> None:
-        now = time.monotonic()
-        if now >= self._quiet_until.get(template, now):
-            self._quiet_until[template] = now + self._period_s
-            log.warning(template, *values)
-
-
 class Alerts:
     def __init__(self, config: Config) -> None:
-        self._events = Throttle(10.0)
-        self._conditions = Throttle(600.0)
+        self._events = ThrottledLog(log, interval_s=10)
+        self._conditions = ThrottledLog(log, interval_s=600)
         array = config.array
-        self._judges_fit = array.geometry == "ula" and array.antennas >= _LEAST_ANTENNAS_FOR_FIT
+        self._judges_fit = (
+            choose_shape(array).has_angles and array.antennas >= _LEAST_ANTENNAS_FOR_FIT
+        )
         self._poor_fits = 0
 
     def lost(self, instants: int, at_sample: int, totals: Status, *, live: bool) -> None:
-        self._events.warn(
+        self._events.warning(
             "lost %d samples at sample %d, and any frame that they touch (gaps so far: %d)%s",
             instants,
             at_sample,
@@ -46,7 +35,7 @@ class Alerts:
         )
 
     def overloaded(self, totals: Status) -> None:
-        self._events.warn(
+        self._events.warning(
             "cannot keep up: dropped %d frames and skipped %d samples so far; raise "
             "workers.count if cores are free, or lower the sample rate or the number of antennas",
             totals.frames_dropped - totals.frames_failed,
@@ -55,7 +44,7 @@ class Alerts:
 
     def frame(self, start: int, outcome: Outcome, totals: Status) -> None:
         if outcome.failure is not None:
-            self._events.warn(
+            self._events.warning(
                 "skipped the frame at sample %d: %s; `beamlock record` can save one to report",
                 start,
                 outcome.failure,
@@ -63,13 +52,13 @@ class Alerts:
         elif outcome.dropped:
             self.overloaded(totals)
         if outcome.retries_skipped:
-            self._events.warn(
+            self._events.warning(
                 "falling behind, so damaged packets get no second attempt (%d frames so far); "
                 "raise workers.count if cores are free, or lower the sample rate",
                 totals.retries_skipped,
             )
         if outcome.clipped > 0:
-            self._conditions.warn(
+            self._conditions.warning(
                 "the input clips: %.1f%% of the values at sample %d are on a rail; lower the gain",
                 100 * outcome.clipped,
                 start,
@@ -77,7 +66,7 @@ class Alerts:
         if self._judges_fit and outcome.array_fit is not None:
             self._poor_fits = self._poor_fits + 1 if outcome.array_fit < _POOR_FIT else 0
             if self._poor_fits >= _POOR_FIT_FRAMES:
-                self._conditions.warn(
+                self._conditions.warning(
                     "the array looks uncalibrated, so angles are unreliable; "
                     'run `beamlock calibrate`, or set array.geometry = "unknown"'
                 )

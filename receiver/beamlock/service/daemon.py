@@ -9,9 +9,10 @@ from contextlib import ExitStack, closing, contextmanager
 import numpy as np
 
 from beamlock.config import Config, ConfigError
-from beamlock.service.outlet import Outlet, Sink
-from beamlock.service.publisher import Publisher
-from beamlock.service.result_log import ResultLog
+from beamlock.messaging.publisher import Publisher
+from beamlock.messaging.result_log import ResultLog
+from beamlock.messaging.sink import Sink
+from beamlock.service.reporter import Reporter
 from beamlock.service.signals import StoppedEarly, StopRequest
 from beamlock_drivers.opening import open_source
 from beamlock_drivers.settings import SigmfSettings, SourceSettings, ZmqSettings
@@ -32,8 +33,8 @@ def run_daemon(config: Config) -> None:
     with ExitStack() as stack:
         stop = stack.enter_context(StopRequest())
         publisher = stack.enter_context(closing(Publisher(config)))
-        outlet = Outlet(config, [publisher, *_optional_sinks(config, stack)])
-        lobby = _Lobby(publisher, outlet, config.publish.wait_for_subscribers)
+        reporter = Reporter(config, [publisher, *_optional_sinks(config, stack)])
+        lobby = _Lobby(publisher, reporter, config.publish.wait_for_subscribers)
         is_file = isinstance(settings, SigmfSettings)
         try:
             with lobby.kept_open(), stop.at_once():
@@ -47,11 +48,13 @@ def run_daemon(config: Config) -> None:
                 log.info("publishing on %s", publisher.endpoint)
                 _await_subscribers(lobby, source, settings, stop)
         except StoppedEarly:
-            outlet.send_status("ended")
+            reporter.send_status("ended")
             return
         keep_running = isinstance(settings, ZmqSettings) and settings.keep_running
-        Pipeline(engine, source, outlet, threaded=not is_file, keep_running=keep_running).run(stop)
-        totals = outlet.totals
+        Pipeline(engine, source, reporter, threaded=not is_file, keep_running=keep_running).run(
+            stop
+        )
+        totals = reporter.totals
         log.info(
             "ended: %d packets from %d frames; %d frames dropped, %d samples lost",
             *(totals.packets, totals.frames, totals.frames_dropped, totals.samples_lost),
@@ -91,7 +94,7 @@ def _optional_sinks(config: Config, stack: ExitStack) -> Iterator[Sink]:
     if config.publish.log:
         yield stack.enter_context(closing(ResultLog(config.publish.log)))
     if config.metrics.port:
-        from beamlock.service.metrics import MetricsServer
+        from beamlock.messaging.metrics import MetricsServer
 
         yield stack.enter_context(closing(MetricsServer(config.metrics.host, config.metrics.port)))
 
@@ -99,8 +102,8 @@ def _optional_sinks(config: Config, stack: ExitStack) -> Iterator[Sink]:
 class _Lobby:
     """Sends status and counts subscribers from a thread, while the kernels load."""
 
-    def __init__(self, publisher: Publisher, outlet: Outlet, expected: int) -> None:
-        self._publisher, self._outlet, self._expected = publisher, outlet, expected
+    def __init__(self, publisher: Publisher, reporter: Reporter, expected: int) -> None:
+        self._publisher, self._reporter, self._expected = publisher, reporter, expected
         self.full = threading.Event()
         self._closed = threading.Event()
         if not expected:
@@ -123,7 +126,7 @@ class _Lobby:
             if present > before and not self.full.is_set():
                 time.sleep(_SETTLE_S)
             # An awaited subscriber gets the very first status too.
-            if (present or not self._expected) and self._outlet.status_due_in_s <= 0:
-                self._outlet.send_status("disconnected")
+            if (present or not self._expected) and self._reporter.status_due_in_s <= 0:
+                self._reporter.send_status("disconnected")
             if present >= self._expected:
                 self.full.set()

@@ -8,8 +8,8 @@ from importlib import import_module
 
 from threadpoolctl import threadpool_limits
 
+from beamlock.acquisition.finder import FrameFinder
 from beamlock.config import Config
-from beamlock.schedule.finder import FrameFinder
 from beamlock.service.runner import TaskRunner
 
 log = logging.getLogger(__name__)

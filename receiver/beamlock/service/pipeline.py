@@ -1,4 +1,4 @@
-"""The loop that `run` and `decode` share: source → ring → scheduler → pool → outlet."""
+"""The loop that `run` and `decode` share: source → ring → tracker → pool → reporter."""
 
 import selectors
 import time
@@ -7,15 +7,15 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from beamlock.messaging.messages import State
 from beamlock.service import scope
 from beamlock.service.engine import Engine
 from beamlock.service.intake import STALL_S, InPlaceIntake, Intake, ThreadedIntake
-from beamlock.service.messages import State
-from beamlock.service.outlet import Outlet
 from beamlock.service.pool import Pool
+from beamlock.service.reporter import Reporter
 from beamlock.service.ring import Ring, Store
-from beamlock.service.scheduler import Scheduler, held_instants
 from beamlock.service.sizing import size_up
+from beamlock.service.stream_tracker import StreamTracker, held_instants
 from beamlock.service.tasks import Task
 from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import Chunk, End, Source
@@ -40,12 +40,12 @@ class Pipeline:
         self,
         engine: Engine,
         source: Source,
-        outlet: Outlet,
+        reporter: Reporter,
         *,
         threaded: bool,
         keep_running: bool = False,
     ) -> None:
-        self._engine, self._source, self._outlet = engine, source, outlet
+        self._engine, self._source, self._reporter = engine, source, reporter
         self._threaded, self._keep_running = threaded, keep_running
         held = held_instants(engine.finder, engine.margin)
         self._in_place = source.in_place() if isinstance(source, SigmfSource) else None
@@ -54,7 +54,7 @@ class Pipeline:
         )
         antennas = engine.config.array.antennas
         self._store: Store = self._in_place or Ring(self._sizing.ring_instants, antennas)
-        self._scheduler = Scheduler(engine.config, engine.finder, engine.margin, self._store)
+        self._tracker = StreamTracker(engine.config, engine.finder, engine.margin, self._store)
         self._reading = True
         self._failure: Exception | None = None
         self._scope_due = 0.0
@@ -62,7 +62,7 @@ class Pipeline:
         self._scope_position = 0
         self._loop_busy_s = 0.0
         self._load_mark = (time.monotonic(), 0.0, 0.0)
-        outlet.totals.workers = self._sizing.workers
+        reporter.totals.workers = self._sizing.workers
 
     def run(self, should_stop: Callable[[], bool] = lambda: False) -> None:
         with ExitStack() as stack, np.errstate(all="ignore"):
@@ -88,7 +88,7 @@ class Pipeline:
         return intake
 
     def _turn(self, selector: selectors.BaseSelector, should_stop: Callable[[], bool]) -> None:
-        intake, pool, seconds = self._intake, self._pool, self._outlet.totals.seconds
+        intake, pool, seconds = self._intake, self._pool, self._reporter.totals.seconds
         ready = selector.select(0 if self._reading and intake.ready else STALL_S)
         awake_at, cpu_at = time.monotonic(), time.thread_time()
         for key, _ in ready:
@@ -125,42 +125,42 @@ class Pipeline:
         pool.dispatch(retries=behind < _SKIP_RETRIES_AT or not self._reading)
 
     def _release(self) -> None:
-        needed, oldest = self._scheduler.needed_position, self._pool.oldest_position
+        needed, oldest = self._tracker.needed_position, self._pool.oldest_position
         self._store.release(needed)
         self._intake.release(needed if oldest is None else min(needed, oldest))
 
     def _search(self, *, everything: bool = False) -> None:
         """Take in events, a step's worth at a time so that results do not wait for long."""
-        events, scheduler = self._intake.events, self._scheduler
+        events, tracker = self._intake.events, self._tracker
         if not events:
             return
         cpu_at = time.thread_time()
-        skipping = self._share_behind(scheduler.needed_position) > _SKIP_SAMPLES_AT
-        enough = scheduler.position + self._sizing.step_instants
+        skipping = self._share_behind(tracker.needed_position) > _SKIP_SAMPLES_AT
+        enough = tracker.position + self._sizing.step_instants
         for _ in range(len(events)):
             self._take(events.popleft(), skipping)
-            if not self._reading or (scheduler.position >= enough and not (skipping or everything)):
+            if not self._reading or (tracker.position >= enough and not (skipping or everything)):
                 break
         if self._reading:
-            self._submit(scheduler.search())
-        self._outlet.totals.seconds["find"] += time.thread_time() - cpu_at
+            self._submit(tracker.search())
+        self._reporter.totals.seconds["find"] += time.thread_time() - cpu_at
 
     def _take(self, event: Chunk | End | Exception | None, skipping: bool) -> None:
-        scheduler = self._scheduler
+        tracker = self._tracker
         if event is None:
-            self._submit(scheduler.search(pause=True))
+            self._submit(tracker.search(pause=True))
         elif isinstance(event, Chunk):
-            self._outlet.count_chunk(event, live=self._source.live)
-            if skipping or not scheduler.continues(event):
-                self._submit(scheduler.end_run())
+            self._reporter.count_chunk(event, live=self._source.live)
+            if skipping or not tracker.continues(event):
+                self._submit(tracker.end_run())
             if skipping:
-                scheduler.skip(event.count)
-                self._outlet.count_skipped(event.count)
+                tracker.skip(event.count)
+                self._reporter.count_skipped(event.count)
             else:
-                scheduler.add(event)
+                tracker.add(event)
         elif isinstance(event, End) and self._keep_running:
-            self._submit(scheduler.end_run())
-            self._outlet.count_stream_end()
+            self._submit(tracker.end_run())
+            self._reporter.count_stream_end()
         else:
             self._failure = event if isinstance(event, Exception) else None
             self._stop_reading()
@@ -170,9 +170,9 @@ class Pipeline:
         self._intake.stop()
         if self._in_place and self._failure:
             # The file has shrunk, and touching what it held would be a SIGBUS.
-            self._pool.drop_waiting(self._scheduler.position)
+            self._pool.drop_waiting(self._tracker.position)
         else:
-            self._submit(self._scheduler.end_run())
+            self._submit(self._tracker.end_run())
 
     def _submit(self, tasks: list[Task]) -> None:
         for task in tasks:
@@ -180,36 +180,36 @@ class Pipeline:
             self._pool.submit(task)
 
     def _publish(self) -> None:
-        outlet = self._outlet
+        reporter = self._reporter
         for task, outcome in self._pool.collect():
-            outlet.add_frame(task.start, outcome)
+            reporter.add_frame(task.start, outcome)
         if self._reading and time.monotonic() >= self._scope_due:
             self._scope_due = time.monotonic() + _SCOPE_PERIOD_S
             self._plan_scope()
-        outlet.flush()
+        reporter.flush()
         self._release()
-        if outlet.status_due_in_s <= 0:
+        if reporter.status_due_in_s <= 0:
             self._send_status("searching" if self._source.connected else "disconnected")
 
     def _plan_scope(self) -> None:
         """The next frame makes the scope. If none came in a whole period, the ring does."""
         no_frame_came = self._scope_wanted
-        self._scope_wanted = self._outlet.wants_scope()
-        end = self._scheduler.position
-        count = min(end - self._scheduler.needed_position, scope.INSTANTS)
+        self._scope_wanted = self._reporter.wants_scope()
+        end = self._tracker.position
+        count = min(end - self._tracker.needed_position, scope.INSTANTS)
         if no_frame_came and self._scope_wanted and count and end > self._scope_position:
             samples = self._store.view(end - count, count)
-            self._outlet.add(self._engine.runner.scope_maker.measure(samples))
+            self._reporter.add(self._engine.runner.scope_maker.measure(samples))
         self._scope_position = end
 
     def _send_status(self, state: State) -> None:
-        totals, pool = self._outlet.totals, self._pool
+        totals, pool = self._reporter.totals, self._pool
         mark = (time.monotonic(), pool.busy_s / self._sizing.workers, self._loop_busy_s)
         period, *busy = (new - old for new, old in zip(mark, self._load_mark, strict=True))
         self._load_mark = mark
         totals.load = round(min(max(busy) / period, 1.0), 3)
         totals.seconds.update(read=self._intake.cpu_s, decode=pool.cpu_s)
-        totals.frames_cut = self._scheduler.frames_cut
+        totals.frames_cut = self._tracker.frames_cut
         totals.workers_replaced = pool.replaced
-        self._outlet.count_source(self._source)
-        self._outlet.send_status(state)
+        self._reporter.count_source(self._source)
+        self._reporter.send_status(state)

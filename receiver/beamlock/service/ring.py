@@ -10,7 +10,7 @@ from typing import BinaryIO, Protocol
 import numpy as np
 import psutil
 
-from beamlock.arrays import Samples
+from beamlock.dtypes import Samples
 
 _MAP_FIXED = 0x10
 

@@ -2,13 +2,14 @@
 
 import math
 
-from beamlock.arrays import Samples
 from beamlock.config import Config
-from beamlock.demod.frame import FrameDecoder
+from beamlock.dtypes import Samples
+from beamlock.frames.decoder import FrameDecoder
+from beamlock.messaging.messages import Packet, Result, Symbols, Telemetry
 from beamlock.results import Frame
-from beamlock.service.messages import Packet, Result, Symbols, Telemetry
 from beamlock.service.scope import ScopeMaker
 from beamlock.service.tasks import Outcome, Task
+from beamlock.standard import Wants
 
 
 class TaskRunner:
@@ -23,7 +24,7 @@ class TaskRunner:
         symbols = self._config.publish.symbols or task.scope
         try:
             frame = self.decoder.decode(
-                samples, task.first_sample, task.start, symbols=symbols, retries=retries
+                samples, task.first_sample, task.start, Wants(symbols, retries=retries)
             )
         except Exception as error:  # One odd frame must not end an unattended receiver.
             return Outcome(dropped=True, failure=f"{type(error).__name__}: {error}")
@@ -52,6 +53,11 @@ class TaskRunner:
                     cfo_hz=_known(heard.cfo * waveform.carrier_spacing_hz),
                     training_cfo=_known(heard.training_cfo),
                     doa_deg=_known(heard.doa_deg),
+                    elevation_deg=_known(heard.elevation_deg),
+                    arrival=_known(heard.arrival),
+                    direct_doa_deg=_known(heard.direct_doa_deg),
+                    direct_elevation_deg=_known(heard.direct_elevation_deg),
+                    rate_mbps=heard.rate_mbps,
                     spread_deg=_known(heard.spread_deg),
                     snr_db=_known(heard.snr_db),
                     sinr_db=_known(heard.sinr_db),

@@ -5,11 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from beamlock.array.calibration import load_calibration
-from beamlock.arrays import Samples
+from beamlock.antennas.calibration import load_calibration
+from beamlock.antennas.shapes import choose_shape
 from beamlock.config import Config
+from beamlock.dtypes import Samples
+from beamlock.messaging.messages import Scope
 from beamlock.results import UserResult
-from beamlock.service.messages import Scope
 
 INSTANTS = 256
 _SYMBOLS = 256
@@ -19,7 +20,9 @@ _FLOOR_DB = -200.0
 class ScopeMaker:
     def __init__(self, config: Config) -> None:
         array = config.array
-        self._angles_deg = np.arange(0.0, 180.5, 0.5) if array.geometry == "ula" else None
+        self._angles_deg = (
+            np.arange(0.0, 180.5, 0.5) if choose_shape(array).line_spacing_wavelengths else None
+        )
         self._gains = np.ones(array.antennas, np.complex64)
         if array.calibration:
             self._gains = load_calibration(array.calibration, config).gains

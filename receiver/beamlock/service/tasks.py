@@ -2,7 +2,7 @@
 
 import msgspec
 
-from beamlock.service.messages import Result, Scope
+from beamlock.messaging.messages import Result, Scope
 
 
 class Task(msgspec.Struct, array_like=True):

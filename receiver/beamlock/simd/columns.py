@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from beamlock.arrays import Floats, Samples
+from beamlock.dtypes import Floats, Samples
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, power
-from beamlock.simd.memory import load, spread, store
+from beamlock.simd.memory import broadcast, load, store
 
 
 @kernel
@@ -17,7 +17,7 @@ def split_columns(matrix: Samples, lanes: Floats) -> None:
             if (v + 1) * LANES <= columns:
                 store(load(matrix, row, v * LANES), lanes, v, row)
                 continue
-            store(spread(0j), lanes, v, row)
+            store(broadcast(0j), lanes, v, row)
             for lane in range(columns - v * LANES):
                 value = matrix[row, v * LANES + lane]
                 lanes[v, row, 0, lane], lanes[v, row, 1, lane] = value.real, value.imag
@@ -44,7 +44,7 @@ def column_means(matrix: Samples) -> tuple[Samples, Floats, float, float]:
     means, ratios = np.zeros(columns, np.complex64), np.zeros(columns, np.float32)
     in_vectors = columns - columns % LANES
     for at in range(0, in_vectors, LANES):
-        sums, energies = spread(0j), spread(0.0)
+        sums, energies = broadcast(0j), broadcast(0.0)
         for row in range(rows):
             sums += load(matrix, row, at)
             energies += power(load(matrix, row, at))
@@ -94,7 +94,7 @@ def product(left: Samples, right: Samples) -> Samples:
     in_vectors = right.shape[1] - right.shape[1] % LANES
     for at in range(0, in_vectors, LANES):
         for row in range(left.shape[0]):
-            sums = spread(0j)
+            sums = broadcast(0j)
             for inner in range(left.shape[1]):
                 sums += load(right, inner, at) * left[row, inner]
             store(sums, out, row, at)

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from beamlock.arrays import Floats, Indices, Samples
+from beamlock.dtypes import Floats, Indices, Samples
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, PART, Lanes, conj, times_j
 from beamlock.simd.memory import load, load_part, store, store_part
@@ -18,7 +18,7 @@ _EIGHTH = complex(0.5**0.5, -(0.5**0.5))
 
 
 @cache
-def twiddles(size: int) -> Samples:
+def twiddle_factors(size: int) -> Samples:
     return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
 
 
@@ -32,9 +32,9 @@ def bit_reversed(size: int) -> Indices:
 
 
 @kernel
-def fft(x: Floats, turns: Samples) -> None:
-    """Transform the first `turns.size` rows of complex lanes; `turns` is from `twiddles`."""
-    size = turns.size
+def fft(x: Floats, twiddles: Samples) -> None:
+    """Transform as many rows of complex lanes as `twiddles`, from `twiddle_factors`, has."""
+    size = twiddles.size
     span = size
     while span >= 4 and span != 8:
         quarter, step = span // 4, size // span
@@ -43,9 +43,9 @@ def fft(x: Floats, turns: Samples) -> None:
                 for lane in range(0, LANES, PART):
                     a, b, c, d = _split(_load_four(x, first + k, quarter, lane))
                     if k:
-                        b *= turns[np.uint64(2 * k * step)]
-                        c *= turns[np.uint64(k * step)]
-                        d *= turns[np.uint64(3 * k * step)]
+                        b *= twiddles[np.uint64(2 * k * step)]
+                        c *= twiddles[np.uint64(k * step)]
+                        d *= twiddles[np.uint64(3 * k * step)]
                     _store_four((a, b, c, d), x, first + k, quarter, lane)
         span = quarter
     for first in range(0, size if span == 8 else 0, 8):
@@ -60,9 +60,9 @@ def fft(x: Floats, turns: Samples) -> None:
 
 
 @kernel
-def inverse_fft(x: Floats, turns: Samples) -> None:
+def inverse_fft(x: Floats, twiddles: Samples) -> None:
     """Undo `fft`, up to a factor of the size."""
-    size = turns.size
+    size = twiddles.size
     span = size
     while span >= 4 and span != 8:
         span //= 4
@@ -84,9 +84,9 @@ def inverse_fft(x: Floats, turns: Samples) -> None:
                 for lane in range(0, LANES, PART):
                     a, b, c, d = _load_four(x, first + k, quarter, lane)
                     if k:
-                        b = conj(conj(b) * turns[np.uint64(2 * k * step)])
-                        c = conj(conj(c) * turns[np.uint64(k * step)])
-                        d = conj(conj(d) * turns[np.uint64(3 * k * step)])
+                        b = conj(conj(b) * twiddles[np.uint64(2 * k * step)])
+                        c = conj(conj(c) * twiddles[np.uint64(k * step)])
+                        d = conj(conj(d) * twiddles[np.uint64(3 * k * step)])
                     _store_four(_merge((a, b, c, d)), x, first + k, quarter, lane)
 
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from beamlock.arrays import Floats, Samples
+from beamlock.dtypes import Floats, Samples
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import IS_WIDE, LANES, Lanes, join, larger, nearest, weave_high, weave_low
-from beamlock.simd.memory import load, prefetch, spread, store, total, transpose
+from beamlock.simd.memory import broadcast, load, prefetch, store, total, transpose
 
 _COUNT = np.arange(LANES, dtype=np.float32)
 
@@ -66,7 +66,7 @@ def mix_rows(matrix: Samples, rows: Floats, out: Floats) -> None:
     for first in range(0, last + 1, 4 if IS_WIDE else 2):
         i, j = np.uint64(first), np.uint64(min(first + 1, last))
         k, m = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
-        a = b = c = d = spread(0j)
+        a = b = c = d = broadcast(0j)
         for row in range(matrix.shape[1]):
             value = load(rows, row)
             a, b = a + value * matrix[i, row], b + value * matrix[j, row]

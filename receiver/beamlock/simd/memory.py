@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from beamlock.arrays import Floats
+from beamlock.dtypes import Floats
 from beamlock.simd.lanes import (
     COMPLEX,
     IS_WIDE,
@@ -141,7 +141,7 @@ def _store_part(_: Any, value: Any, array: Any, row: Any, lane: Any) -> Any:
     return types.none(COMPLEX, array, types.intp, types.intp), emit
 
 
-def _spread(_: Any, scalar: Any) -> Any:
+def _broadcast(_: Any, scalar: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return value_of(builder, parts_of(context, builder, scalar, values[0]))
 
@@ -227,8 +227,8 @@ load_part: Any = intrinsic(_load_part)
 """load_part(rows, row, lane): `PART` complex lanes from `lane` on, for `store_part` alone."""
 store_part: Any = intrinsic(_store_part)
 """store_part(value, rows, row, lane): the other lanes are never computed, which frees registers."""
-spread: Any = intrinsic(_spread)
-"""spread(scalar): the same number in every lane."""
+broadcast: Any = intrinsic(_broadcast)
+"""broadcast(scalar): the same number in every lane."""
 total: Any = intrinsic(_total)
 """total(lanes): their sum."""
 greater_bits: Any = intrinsic(_greater_bits)

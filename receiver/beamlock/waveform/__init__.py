@@ -1,1 +1,1 @@
-"""Waveform version 1: frame layout, constellations, coding and the transmitter."""
+"""Waveform version 1: frame layout, constellations, packets and the transmitter."""

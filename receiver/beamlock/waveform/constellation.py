@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from beamlock.arrays import Bits, Samples
+from beamlock.dtypes import Bits, Samples
 
 
 def half_spacing(bits_per_symbol: int) -> float:

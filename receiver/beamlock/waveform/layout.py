@@ -4,8 +4,8 @@ import hashlib
 
 import numpy as np
 
-from beamlock.arrays import Bits, Samples
 from beamlock.config import Waveform
+from beamlock.dtypes import Bits, Samples
 from beamlock.waveform.constellation import modulate
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from beamlock.arrays import Samples
 from beamlock.config import Config, ConfigError
+from beamlock.dtypes import Samples
 from beamlock.waveform.constellation import modulate
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat

@@ -17,9 +17,9 @@ import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
 from beamlock import Packet, Status, Subscriber
-from beamlock.demod.frame import FrameDecoder
+from beamlock.frames.decoder import FrameDecoder
+from beamlock.messaging.metrics import COUNTERS, MetricsServer
 from beamlock.service.engine import Engine
-from beamlock.service.metrics import COUNTERS, MetricsServer
 from support.service import (
     ANY_PORT,
     FRAME,

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from beamlock import ConfigError, Packet, Status, Symbols
 from beamlock.cache import cache_folder
-from beamlock.service.messages import from_parts, to_lines, to_parts
-from beamlock.service.result_log import ResultLog
+from beamlock.messaging.messages import from_parts, to_lines, to_parts
+from beamlock.messaging.result_log import ResultLog
 from beamlock.service.ring import Ring
 
 

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from beamlock import Receiver, Scope, Status, Symbols, Telemetry
 from beamlock.service import pipeline, sizing
 from beamlock.service.engine import Engine
-from beamlock.service.outlet import Outlet
 from beamlock.service.pipeline import Pipeline
+from beamlock.service.reporter import Reporter
 from beamlock_drivers.settings import SigmfSettings
 from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import Chunk, End, InputError
@@ -52,7 +52,7 @@ engine_for = cache(Engine)
 
 def run(source, config=None, *, threaded=False, sink=None):
     config, sink = config or small_config(), Kept() if sink is None else sink
-    Pipeline(engine_for(config), source, Outlet(config, [sink]), threaded=threaded).run()
+    Pipeline(engine_for(config), source, Reporter(config, [sink]), threaded=threaded).run()
     return sink
 
 

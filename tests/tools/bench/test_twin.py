@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from beamlock.demod.frame import FrameDecoder
-from beamlock.demod.viterbi import viterbi
-from beamlock.waveform.packet import convolve
+from beamlock.coding.convolutional import convolve
+from beamlock.coding.viterbi import viterbi
+from beamlock.frames.decoder import FrameDecoder
+from beamlock.standard import Wants
 from beamlock_tools.bench import workloads
 from beamlock_tools.bench.twin import NumpyReceiver, decoding
 from beamlock_tools.simulator import Simulation, paper_config, senders_for
@@ -29,7 +30,7 @@ def test_the_twin_agrees_with_the_receiver(name):
     real, twin = FrameDecoder(scene.config), NumpyReceiver(scene.config)
     squares = []
     for truth in truths:
-        frame = real.decode(samples, 0, truth.start, symbols=True, retries=False)
+        frame = real.decode(samples, 0, truth.start, Wants(symbols=True, retries=False))
         plain = twin.decode(samples[truth.start :][: scene.config.waveform.frame_samples])
         for sent, tuned in zip(truth.users, frame.users, strict=True):
             heard = plain[sent.user]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import beamlock
-from beamlock.array.calibration import AntennaErrors, CalibrationFile, load_calibration
+from beamlock.antennas.calibration import AntennaErrors, CalibrationFile, load_calibration
 from beamlock_drivers.source import InputError
 from beamlock_tools.lab.calibrate import estimate_calibration
 from beamlock_tools.simulator import (

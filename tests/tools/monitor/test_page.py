@@ -13,7 +13,7 @@ import pytest
 import zmq
 
 from beamlock import Scope, Status
-from beamlock.service.messages import to_parts
+from beamlock.messaging.messages import to_parts
 from beamlock_tools.monitor import monitoring
 from support.browser import chromium
 from support.monitor_messages import telemetry

@@ -14,7 +14,7 @@ from typing import IO
 import msgspec
 
 from beamlock import Packet, Status
-from beamlock.service.messages import Message
+from beamlock.messaging.messages import Message
 from beamlock_tools.bench.loop import Loop
 from beamlock_tools.bench.machine import pinned
 from beamlock_tools.local_daemon import to_toml

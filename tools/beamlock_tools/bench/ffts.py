@@ -6,8 +6,8 @@ import numpy as np
 import pyfftw
 import scipy.fft
 
-from beamlock.arrays import Floats, Samples
-from beamlock.simd.fft import bit_reversed, fft, twiddles
+from beamlock.dtypes import Floats, Samples
+from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import complex_lanes, load, store, vectors_for
@@ -64,15 +64,15 @@ def transforms(
         "numpy.fft": lambda: np.fft.fft(rows, norm="ortho"),
     }
     if size & (size - 1) == 0:
-        jobs[_OURS] = lambda: _transform_lanes(lanes, twiddles(size), out)
+        jobs[_OURS] = lambda: _transform_lanes(lanes, twiddle_factors(size), out)
     return jobs, from_lanes
 
 
 @kernel
-def _transform_lanes(lanes: Floats, turns: Samples, out: Floats) -> Floats:
+def _transform_lanes(lanes: Floats, twiddles: Samples, out: Floats) -> Floats:
     """Out of place, like the others."""
     for group in range(lanes.shape[0]):
-        for row in range(turns.size):
+        for row in range(twiddles.size):
             store(load(lanes, group, row), out, group, row)
-        fft(out[group], turns)
+        fft(out[group], twiddles)
     return out

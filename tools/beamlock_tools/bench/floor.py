@@ -9,7 +9,7 @@ import numpy as np
 import pyfftw
 
 from beamlock import Config
-from beamlock.arrays import Samples
+from beamlock.dtypes import Samples
 from beamlock_tools.bench.machine import pinned
 
 _BATCH_BYTES = (1 << 16, 1 << 18, 1 << 21)

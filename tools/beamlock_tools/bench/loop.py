@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from beamlock import Config, Packet
-from beamlock.array.calibration import load_calibration
-from beamlock.arrays import Samples
+from beamlock.antennas.calibration import load_calibration
+from beamlock.dtypes import Samples
 from beamlock_drivers.sigmf.writer import SigmfWriter
 from beamlock_tools.simulator import Scene, Simulation
 

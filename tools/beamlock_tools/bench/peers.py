@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from beamlock.arrays import Bits, Floats
-from beamlock.demod.viterbi import viterbi
-from beamlock.waveform.packet import GENERATORS, TAIL_BITS, convolve
+from beamlock.coding.convolutional import GENERATORS, TAIL_BITS, convolve
+from beamlock.coding.viterbi import viterbi
+from beamlock.dtypes import Bits, Floats
 from beamlock_tools.bench import gnuradio_ofdm
 from beamlock_tools.bench.figures import Figure, skipped
 from beamlock_tools.bench.machine import pinned

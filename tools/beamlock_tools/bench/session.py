@@ -7,8 +7,8 @@ from functools import cached_property
 from statistics import median
 
 from beamlock import Config, Receiver
-from beamlock.arrays import Samples
-from beamlock.demod.frame import FrameDecoder
+from beamlock.dtypes import Samples
+from beamlock.frames.decoder import FrameDecoder
 from beamlock_tools.bench.decoding import Run, decode
 from beamlock_tools.bench.figures import Figure, Target, rounded
 from beamlock_tools.bench.floor import Floor, noise_pool

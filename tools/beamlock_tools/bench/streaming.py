@@ -15,8 +15,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from beamlock import Config, Packet, Status, Subscriber
-from beamlock.arrays import Doubles
 from beamlock.config.schema import Publish
+from beamlock.dtypes import Doubles
 from beamlock_drivers.settings import SoapySettings, SourceSettings, ZmqSettings
 from beamlock_drivers.zeromq.sender import ZmqSender
 from beamlock_tools.bench.loop import Loop

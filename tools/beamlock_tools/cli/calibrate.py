@@ -31,7 +31,7 @@ def command(
     import math
 
     from beamlock import ConfigError, load_config
-    from beamlock.array.calibration import CalibrationFile
+    from beamlock.antennas.calibration import CalibrationFile
     from beamlock_drivers.settings import SigmfSettings
     from beamlock_drivers.sigmf.source import SigmfSource
     from beamlock_drivers.source import InputError

@@ -34,12 +34,12 @@ def command(
     from msgspec.structs import replace
 
     from beamlock import load_config
-    from beamlock.service.outlet import Outlet
+    from beamlock.service.reporter import Reporter
     from beamlock.service.signals import StopRequest
     from beamlock_drivers.settings import SigmfSettings
     from beamlock_drivers.sigmf.source import SigmfSource
-    from beamlock_tools.cli.terminal import progress
     from beamlock_tools.cli.views import ProgressView, choose_view
+    from beamlock_tools.terminal import progress
 
     view = choose_view(json=json, csv=csv)
     setup = load_config(config)
@@ -58,13 +58,13 @@ def command(
         if cluster:
             from beamlock_tools.cluster.decode import decode_on_cluster
 
-            decode_on_cluster(cluster, setup, source, Outlet(setup, sinks))
+            decode_on_cluster(cluster, setup, source, Reporter(setup, sinks))
             return
         from beamlock.service.engine import Engine
         from beamlock.service.pipeline import Pipeline
 
         engine = Engine(setup)
         with StopRequest() as stop:
-            Pipeline(engine, source, Outlet(setup, sinks), threaded=False).run(stop)
+            Pipeline(engine, source, Reporter(setup, sinks), threaded=False).run(stop)
     if stop():
         raise RuntimeError("interrupted before the end of the recording")

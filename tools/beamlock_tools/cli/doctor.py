@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from beamlock_tools.cli.terminal import escape
+from beamlock_tools.terminal import escape
 
 
 def command(

@@ -10,7 +10,7 @@ import typer
 
 if TYPE_CHECKING:
     from beamlock import Subscriber
-    from beamlock.service.messages import Message
+    from beamlock.messaging.messages import Message
 
 log = logging.getLogger(__name__)
 

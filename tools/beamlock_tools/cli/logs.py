@@ -22,7 +22,7 @@ class _Handler(logging.Handler):
         self._journal = _stderr_is_journal()
 
     def emit(self, record: logging.LogRecord) -> None:
-        from beamlock_tools.cli.terminal import escape
+        from beamlock_tools.terminal import escape
 
         # Messages may quote a sender or a file.
         lines = [escape(line) for line in self.format(record).split("\n")]

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from beamlock_tools.cli.terminal import progress
+from beamlock_tools.terminal import progress
 
 _log = logging.getLogger(__name__)
 

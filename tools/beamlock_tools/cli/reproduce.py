@@ -44,10 +44,10 @@ def command(
 ) -> None:
     """Simulate the paper's figures, and write a picture and a table for each."""
     from beamlock_tools.accuracy import print_tables
-    from beamlock_tools.cli.terminal import progress
     from beamlock_tools.paper.figures import FIGURES
     from beamlock_tools.paper.monte_carlo import plan_batches, run_figures
     from beamlock_tools.paper.workers import open_mapper
+    from beamlock_tools.terminal import progress
 
     names = _chosen(figures, [*FIGURES, _TABLE])
     frames = frames or (_QUICK_FRAMES if quick else None)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from beamlock_tools.cli.terminal import progress
+from beamlock_tools.terminal import progress
 
 if TYPE_CHECKING:
     from beamlock import Config

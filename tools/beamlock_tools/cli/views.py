@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import msgspec
 
-from beamlock.service.messages import Message, Packet, Status, Telemetry, to_lines
-from beamlock.service.outlet import Sink
+from beamlock.messaging.messages import Message, Packet, Status, Telemetry, to_lines
+from beamlock.messaging.sink import Sink
 from beamlock_drivers.source import InputError
 from beamlock_drivers.throttle import ThrottledLog
-from beamlock_tools.cli.terminal import escape
+from beamlock_tools.terminal import escape
 
 _HEADING = (
     f"{'frame':>6} {'sample':>11} {'user':>5} {'cfo':>7} {'angle°':>6} {'SNR dB':>6} "

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from beamlock import Config
-from beamlock.service.outlet import Outlet
+from beamlock.service.reporter import Reporter
 from beamlock.service.tasks import Outcome, Task
 from beamlock_drivers.settings import SigmfSettings
 from beamlock_drivers.sigmf.source import SigmfSource
@@ -35,11 +35,13 @@ class _Found(msgspec.Struct, array_like=True):
     outcome: Outcome
 
 
-def decode_on_cluster(address: str, config: Config, source: SigmfSource, outlet: Outlet) -> None:
+def decode_on_cluster(
+    address: str, config: Config, source: SigmfSource, reporter: Reporter
+) -> None:
     """`config.source` names the recording that `source` has open."""
     frame, total = config.waveform.frame_samples, source.total_samples or 0
     with Cluster(address) as cluster:
-        outlet.totals.workers = cluster.threads
+        reporter.totals.workers = cluster.threads
         frames = total // frame // (_PIECES_PER_THREAD * cluster.threads)
         length = frame * min(max(frames, _LEAST_PIECE_FRAMES), _MOST_PIECE_FRAMES)
         pieces = (range(start, min(start + length, total)) for start in range(0, total, length))
@@ -47,16 +49,16 @@ def decode_on_cluster(address: str, config: Config, source: SigmfSource, outlet:
         last_taken = -frame
         for answer in cluster.map(partial(_decode_piece, config), pieces):
             for chunk in next(chunks_by_piece):
-                outlet.count_chunk(chunk)
+                reporter.count_chunk(chunk)
             seam = last_taken + frame // 2
             for found in msgspec.msgpack.decode(answer, type=list[_Found]):
                 if found.stored_instant > seam:
-                    outlet.add_frame(found.start, found.outcome)
+                    reporter.add_frame(found.start, found.outcome)
                     last_taken = found.stored_instant if found.outcome.results else last_taken
-            outlet.flush()
-            if outlet.status_due_in_s <= 0:
-                outlet.send_status("searching")
-    outlet.send_status("ended")
+            reporter.flush()
+            if reporter.status_due_in_s <= 0:
+                reporter.send_status("searching")
+    reporter.send_status("ended")
 
 
 def _chunks_by_piece(spans: list[Chunk], length: int) -> Iterator[list[Chunk]]:
@@ -89,13 +91,13 @@ def _decode_piece(config: Config, piece: range) -> bytes:
     """The frames that start in `piece`, or a block after it: two searches may place a frame on
     either side of their seam."""
     from beamlock.service.ring import Ring
-    from beamlock.service.scheduler import Scheduler, held_instants
+    from beamlock.service.stream_tracker import StreamTracker, held_instants
 
     engine, waveform = _engine(config), config.waveform
     step, overlap = waveform.frame_samples, _OVERLAP_FRAMES * waveform.frame_samples
     offset = max(0, piece.start - overlap)
     ring = Ring(held_instants(engine.finder, engine.margin) + step, config.array.antennas)
-    scheduler = Scheduler(config, engine.finder, engine.margin, ring)
+    scheduler = StreamTracker(config, engine.finder, engine.margin, ring)
     found: list[_Found] = []
 
     def decode(tasks: list[Task]) -> None:

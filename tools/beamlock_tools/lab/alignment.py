@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from beamlock.arrays import Indices, Samples
+from beamlock.dtypes import Indices, Samples
 
 _MAX_INSTANTS = 1 << 16
 _FAINT = 0.1

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamlock import Config
-from beamlock.array.calibration import MAX_DELAY_SAMPLES, AntennaErrors
-from beamlock.array.steering import steering_vectors
-from beamlock.arrays import Doubles, Indices, Samples
+from beamlock.antennas.calibration import MAX_DELAY_SAMPLES, AntennaErrors
+from beamlock.antennas.steering import steering_vectors
+from beamlock.dtypes import Doubles, Indices, Samples
 from beamlock.waveform.layout import Layout
 from beamlock_drivers.source import InputError
 from beamlock_tools.lab.alignment import advance, whole_sample_lags

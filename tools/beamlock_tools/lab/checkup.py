@@ -10,8 +10,8 @@ import numpy as np
 
 import beamlock
 from beamlock import Config, UserResult
-from beamlock.array.calibration import load_calibration
-from beamlock.arrays import Doubles, Samples
+from beamlock.antennas.calibration import load_calibration
+from beamlock.dtypes import Doubles, Samples
 from beamlock.service.sizing import core_count
 from beamlock_tools.lab.alignment import whole_sample_lags
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from beamlock import Config
-from beamlock.arrays import Samples
+from beamlock.dtypes import Samples
 from beamlock_drivers.opening import open_source
 from beamlock_drivers.settings import SourceSettings
 from beamlock_drivers.source import Source

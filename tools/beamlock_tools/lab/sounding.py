@@ -11,7 +11,7 @@ from scipy import signal
 from scipy.ndimage import maximum_filter1d
 
 from beamlock import Config
-from beamlock.arrays import Doubles, Floats, Samples
+from beamlock.dtypes import Doubles, Floats, Samples
 from beamlock.waveform.layout import Layout
 
 _BEAMS = 3

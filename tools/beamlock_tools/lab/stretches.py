@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from beamlock.arrays import Samples
+from beamlock.dtypes import Samples
 from beamlock_drivers.reading import read_chunks
 from beamlock_drivers.source import Source
 

@@ -8,7 +8,7 @@ from io import BufferedIOBase
 import numpy as np
 
 from beamlock import Config, Transmitter
-from beamlock.arrays import Samples
+from beamlock.dtypes import Samples
 from beamlock_drivers.sigmf.writer import SigmfWriter
 from beamlock_drivers.soapy.sink import SoapySink
 from beamlock_drivers.source import InputError

@@ -14,13 +14,13 @@ import typer
 from msgspec.structs import replace
 
 from beamlock import Config, Status, Subscriber
-from beamlock.arrays import Samples
 from beamlock.config.schema import Publish, Workers
+from beamlock.dtypes import Samples
 from beamlock_drivers.settings import ZmqSettings
 from beamlock_drivers.zeromq.sender import ZmqSender
-from beamlock_tools.cli.terminal import progress
 from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
 from beamlock_tools.simulator import Scene, Simulation, bench_top_config, paper_config, senders_for
+from beamlock_tools.terminal import progress
 
 _STATUSES_PER_READING = 2
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 from beamlock import Scope, Status, Telemetry
-from beamlock.service.messages import Message
+from beamlock.messaging.messages import Message
 
 BIN_S = 0.5
 WINDOW_S = 60

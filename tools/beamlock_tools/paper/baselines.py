@@ -13,9 +13,9 @@ from scipy.linalg import circulant
 from scipy.special import ndtr
 
 from beamlock import Config
-from beamlock.arrays import Doubles, Samples
-from beamlock.sync.beam_grid import BeamGrid
-from beamlock.sync.training_fit import cfo_rotation, energy
+from beamlock.dtypes import Doubles, Samples
+from beamlock.methods.fs_beam.beam_grid import BeamGrid
+from beamlock.methods.fs_beam.training_fit import cfo_rotation, energy
 from beamlock.waveform.layout import Layout
 from beamlock_tools.accuracy.genie import zero_force
 from beamlock_tools.simulator import FrameTruth

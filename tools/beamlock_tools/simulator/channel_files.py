@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamlock import Config
-from beamlock.arrays import Doubles, Samples
+from beamlock.dtypes import Doubles, Samples
 from beamlock_drivers.source import InputError
 from beamlock_drivers.text import decode_text
 from beamlock_tools.simulator.channels import Channel, Paths, Place, phasors, sum_rays

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from beamlock import Config
-from beamlock.arrays import Doubles, Samples
+from beamlock.dtypes import Doubles, Samples
 
 _DOPPLER_LINES = 16
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import i0
 
-from beamlock.arrays import Doubles, Floats, Samples
+from beamlock.dtypes import Doubles, Floats, Samples
 
 # Errors stay under −60 dB within ±0.42 of the sample rate, so fractions need guard carriers.
 REACH_SAMPLES = 12

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.signal import fftconvolve
 
-from beamlock.arrays import Samples
+from beamlock.dtypes import Samples
 from beamlock_tools.simulator.channels import complex_normal, phasors, sum_rays
 from beamlock_tools.simulator.delay import delay_filters
 from beamlock_tools.simulator.scene import Scene, bounds

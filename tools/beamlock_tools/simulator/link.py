@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from beamlock import Transmitter
-from beamlock.arrays import Doubles, Samples
 from beamlock.config import User
+from beamlock.dtypes import Doubles, Samples
 from beamlock_tools.simulator.channels import Place, phasors
 from beamlock_tools.simulator.delay import delay_filters, resample
 from beamlock_tools.simulator.frontend import Radios, unbalance

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamlock.arrays import Samples
+from beamlock.dtypes import Samples
 from beamlock_tools.simulator.frontend import Radios
 from beamlock_tools.simulator.link import Arrival, Link
 from beamlock_tools.simulator.scene import Scene, bounds

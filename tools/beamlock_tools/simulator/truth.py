@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from beamlock import Config
-from beamlock.arrays import Samples
+from beamlock.dtypes import Samples
 from beamlock.waveform.layout import Layout
 from beamlock_tools.simulator.channels import phasors
 

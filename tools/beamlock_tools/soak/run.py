@@ -13,11 +13,11 @@ from msgspec.structs import replace
 from beamlock import Packet, Subscriber
 from beamlock.config.schema import Publish, Workers
 from beamlock_drivers.settings import ZmqSettings
-from beamlock_tools.cli.terminal import progress
 from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
 from beamlock_tools.simulator import paper_config
 from beamlock_tools.soak.audit import Audit, Report
 from beamlock_tools.soak.stream import FaultyStream
+from beamlock_tools.terminal import progress
 
 _WORKER_TIMEOUT_S = 1.0
 _MOST_SILENCE_S = 60.0

@@ -8,7 +8,7 @@ import numpy as np
 import zmq
 
 from beamlock import Config
-from beamlock.arrays import Samples
+from beamlock.dtypes import Samples
 from beamlock_tools.local_daemon import ANY_PORT
 from beamlock_tools.simulator import OneRing, Scene, Simulation, senders_for
 from beamlock_tools.soak.audit import Audit, SentFrame

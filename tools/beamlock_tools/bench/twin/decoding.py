@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from beamlock.arrays import Bits, Doubles, Floats, Samples
+from beamlock.coding.convolutional import GENERATORS, TAIL_BITS
+from beamlock.dtypes import Bits, Doubles, Floats, Samples
+from beamlock.methods.reference.sync import power
 from beamlock.waveform.constellation import half_spacing, nearest_points
-from beamlock.waveform.packet import GENERATORS, TAIL_BITS
-from beamlock_tools.bench.twin.sync import power
 
 _WANDER_RAD2 = math.radians(2.5) ** 2
 

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock import Config
-from beamlock.arrays import Samples
+from beamlock.dtypes import Samples
+from beamlock.methods.reference.detection import detect
+from beamlock.methods.reference.sync import Sync, power
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat
 from beamlock_tools.bench.twin.decoding import soft_bits, track, viterbi
-from beamlock_tools.bench.twin.detection import detect
-from beamlock_tools.bench.twin.sync import Sync, power
 
 
 class Heard(NamedTuple):
@@ -54,10 +54,10 @@ class NumpyReceiver:
 
         alike = defaultdict(list)
         for row, user in enumerate(fit.users):
-            alike[self._formats[user].bits_per_symbol, self._formats[user].coded].append(row)
+            alike[self._formats[user].bits_per_symbol, self._config.users[user].code].append(row)
         turn_per_cfo = math.tau * waveform.block_samples / waveform.fft_size
         heard = {}
-        for (bits, coded), rows in alike.items():
+        for (bits, code), rows in alike.items():
             users, cfos = fit.users[rows], fit.cfos[rows]
             weights = np.reciprocal(variances[rows])
             tracked, turns_rad = track(
@@ -65,7 +65,7 @@ class NumpyReceiver:
             )
             tracked, packet = tracked[..., data], self._formats[users[0]]
             soft = soft_bits(tracked, weights[:, data], bits) * [self._signs[k] for k in users]
-            if coded:
+            if code == "conv":
                 packets = viterbi(soft[:, packet.positions], packet.packet_bytes)
             else:
                 packets = np.packbits(soft[:, : 8 * packet.packet_bytes] > 0, axis=1)

@@ -1,0 +1,108 @@
+"""Every user's evidence at every instant of a segment, by fast correlation."""
+
+import numpy as np
+
+from beamlock.config import Config
+from beamlock.dtypes import Floats, Samples
+from beamlock.simd.fft import bit_reversed, inverse_fft, twiddle_factors
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import larger, power
+from beamlock.simd.memory import broadcast, complex_lanes, load, real_lanes, store, total
+from beamlock.training.null_distribution import NullDistribution
+from beamlock.training.whitened_beams import WhitenedBeams
+from beamlock.waveform.layout import Layout
+
+
+class SegmentSearch:
+    """Scores the first `positions` instants of `instants` samples as the start of an FFT window."""
+
+    def __init__(self, config: Config, layout: Layout, law: NullDistribution) -> None:
+        size = config.waveform.fft_size
+        self.instants = max(512, 4 * size)
+        self.positions = self.instants - size - config.taps
+        self._size, self._taps, self._variance = size, config.taps, law.variance
+        self._beams = WhitenedBeams(
+            layout, config.array.antennas, self.instants, config.sync.max_cfo
+        )
+        training = layout.blocks(np.array([layout.training(user.id) for user in config.users]))
+        cycles = np.outer(law.cfo_grid(config.sync.max_cfo), np.arange(size) / size)
+        expected = training[:, None] * np.exp(2j * np.pi * cycles).astype(np.complex64)
+        # Scaled so that a window's correlation power over its energy is the share.
+        scale = np.float32(np.sqrt(layout.carriers.size * (size + config.taps) / size**3))
+        matched = np.fft.fft(expected * scale, self.instants).conj()
+        self._matched = np.ascontiguousarray(
+            matched[..., bit_reversed(self.instants)], np.complex64
+        )
+        self._work = complex_lanes(self.instants)
+        self._to_share = real_lanes(self.positions)
+
+    def __call__(self, segment: Samples) -> Floats:
+        """[user, position], at each one's best trial CFO."""
+        return _correlate(
+            self._beams(segment),
+            twiddle_factors(self.instants),
+            self._matched,
+            self._size,
+            self._taps,
+            self._variance,
+            self._work,
+            self._to_share,
+        )
+
+
+@kernel
+def standing_out(evidence: Floats, alone: float, together: float) -> tuple[Floats, bool]:
+    """All users' evidence at each position, 0 unless it deserves a look; and whether any does.
+
+    The sum ranks them: the best place holds all users, rather than suits the strongest.
+    """
+    scores, has_candidate = np.zeros(evidence.shape[1], np.float32), False
+    for position in range(scores.size):
+        best = pooled = np.float32(0)
+        for user in range(evidence.shape[0]):
+            best, pooled = max(best, evidence[user, position]), pooled + evidence[user, position]
+        if best > alone or pooled > together:
+            scores[position], has_candidate = pooled, True
+    return scores, has_candidate
+
+
+@kernel
+def _correlate(
+    spectra: Floats,
+    twiddles: Samples,
+    matched: Samples,
+    size: int,
+    taps: int,
+    variance: float,
+    work: Floats,
+    to_share: Floats,
+) -> Floats:
+    users, trials, instants = matched.shape
+    positions, span = to_share.shape[0], size + taps
+    for bin_ in range(instants):
+        store(load(spectra, bin_), work, bin_)
+    inverse_fft(work, twiddles)
+    # The floor hides the ringing that filtering a loud burst leaves in the quiet around it.
+    energy = broadcast(5e-3 * span * instants)
+    for instant in range(span):
+        energy += power(load(work, instant))
+    for position in range(positions):
+        store(1 / energy, to_share, position)
+        energy += power(load(work, position + span)) - power(load(work, position))
+
+    evidence = np.zeros((users, positions), np.float32)
+    chance, scale = np.float32(taps / size), np.float32(1 / variance)
+    for user in range(users):
+        for trial in range(trials):
+            for bin_ in range(instants):
+                store(load(spectra, bin_) * matched[user, trial, bin_], work, bin_)
+            inverse_fft(work, twiddles)
+            held = broadcast(0.0)
+            for lag in range(taps):
+                held += power(load(work, lag))
+            for position in range(positions):
+                excess = larger(held * load(to_share, position) - chance, 0)
+                score = total(excess * excess) * scale
+                evidence[user, position] = max(evidence[user, position], score)
+                held += power(load(work, position + taps)) - power(load(work, position))
+    return evidence

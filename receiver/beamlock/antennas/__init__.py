@@ -1,0 +1,1 @@
+"""The antenna array: its shape, beams, calibration and angles."""

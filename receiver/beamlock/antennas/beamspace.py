@@ -1,0 +1,83 @@
+"""The FFT across the antennas, planned once by pyFFTW."""
+
+import os
+import sys
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from beamlock.cache import cache_folder
+from beamlock.dtypes import Samples
+
+
+def _import_pyfftw() -> Any:
+    """Its adapters load SciPy and Dask, half of our start-up. So they wait until someone asks."""
+    if "pyfftw" in sys.modules:
+        return import_module("pyfftw")
+    adapters = "pyfftw.interfaces"
+    sys.modules[adapters] = ModuleType(adapters)
+    try:
+        module = import_module("pyfftw")
+    finally:
+        del sys.modules[adapters]
+
+    def load_late(name: str) -> ModuleType:
+        if name != "interfaces":
+            raise AttributeError(f"module 'pyfftw' has no attribute {name!r}")
+        return import_module(adapters)
+
+    vars(module).pop("interfaces", None)
+    vars(module)["__getattr__"] = load_late
+    return module
+
+
+pyfftw = _import_pyfftw()
+
+
+@cache
+def _wisdom_file() -> Path:
+    path = cache_folder() / "fftw-wisdom"
+    with suppress(OSError):
+        pyfftw.import_wisdom((b"", path.read_bytes(), b""))
+    return path
+
+
+def _plan(source: Samples, target: Samples, direction: str) -> Any:
+    path = _wisdom_file()
+    known = pyfftw.export_wisdom()[1]
+    plan = pyfftw.FFTW(source, target, direction=direction, planning_timelimit=0.2)
+    learnt = pyfftw.export_wisdom()[1]
+    if len(learnt) > len(known):
+        # Several workers may plan at once, so the file is replaced whole.
+        draft = path.with_suffix(f".{os.getpid()}")
+        with suppress(OSError):
+            draft.write_bytes(learnt)
+            draft.replace(path)
+    return plan
+
+
+class SpatialFft:
+    """Σₘ y[m]·exp(∓j·2π·i·m/size) for each row y, unscaled and padded with zeros to `size`.
+
+    Forward bin i looks at spacing·cos θ = −i/size, modulo 1.
+    """
+
+    def __init__(self, rows: int, antennas: int, size: int, *, inverse: bool = False) -> None:
+        self._padded: Samples = pyfftw.empty_aligned((rows, size), "complex64", n=64)
+        self._beams: Samples = pyfftw.empty_aligned((rows, size), "complex64", n=64)
+        self._plan = _plan(
+            self._padded, self._beams, "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
+        )
+        self._padded[:] = 0
+        self._antennas = self._padded[:, :antennas]
+
+    def __call__(self, samples: Samples, scale: float = 1.0) -> Samples:
+        """[row, antenna] to [row, bin], times `scale`. The next call overwrites the result."""
+        np.multiply(samples, scale, out=self._antennas)
+        self._plan.execute()
+        return self._beams

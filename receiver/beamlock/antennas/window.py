@@ -1,0 +1,28 @@
+"""A stretch of the array's stream, calibrated, with zeros where the stream has no samples."""
+
+import numpy as np
+
+from beamlock.antennas.calibration import load_calibration
+from beamlock.config import Config
+from beamlock.dtypes import Samples, read_only
+
+
+class WindowReader:
+    def __init__(self, config: Config) -> None:
+        path = config.array.calibration
+        self._calibration = load_calibration(path, config) if path else None
+        self.margin_samples = self._calibration.max_shift_samples if self._calibration else 0
+        """How far beyond a window the calibration's delays reach."""
+
+    def __call__(self, samples: Samples, first: int, count: int) -> Samples:
+        """`samples[first : first + count]`: a read-only view, where nothing must be changed."""
+        first, stop = first - self.margin_samples, first + count + self.margin_samples
+        if first >= 0 and stop <= len(samples):
+            window = samples[first:stop]
+        else:
+            window = np.zeros((stop - first, samples.shape[1]), np.complex64)
+            there = samples[max(first, 0) : max(stop, 0)]
+            window[max(-first, 0) : max(-first, 0) + len(there)] = there
+        if self._calibration:
+            window = self._calibration.apply(window)[self.margin_samples :][:count]
+        return read_only(window)

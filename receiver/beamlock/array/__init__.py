@@ -1,1 +1,0 @@
-"""The antenna array: steering vectors, beamspace and calibration."""

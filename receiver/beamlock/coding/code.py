@@ -1,0 +1,50 @@
+"""What every code offers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from beamlock.dtypes import Bits, Floats, Indices
+
+
+class ReceivedBits(Protocol):
+    """A frame's bits, descrambled. Each form is worked out only if a code asks for it."""
+
+    def soft(self) -> Floats:
+        """In the order in which they left the encoder. Positive means 1."""
+
+    def hard(self) -> Bits:
+        """Packed into the packet's bytes, in the order sent."""
+
+
+class Code(ABC):
+    """Making one builds no table and loads no kernel, so any size is safe to ask about."""
+
+    def __init__(self, frame_bits: int) -> None:
+        self.frame_bits = frame_bits
+
+    @property
+    @abstractmethod
+    def packet_bytes(self) -> int: ...
+
+    @abstractmethod
+    def encode(self, packet: bytes) -> Bits:
+        """At most `frame_bits` bits."""
+
+    @abstractmethod
+    def decode(self, received: ReceivedBits) -> Iterator[bytes]:
+        """Guesses at the packet, the cheapest first. The caller stops when a CRC passes."""
+
+    def second_opinion(self, packet: bytes) -> Bits | None:
+        """The coded bits behind a packet that failed its CRC, if they add to the slicer's."""
+        return self.encode(packet)
+
+    def positions(self) -> Indices:
+        """Where in the frame each coded bit is sent: the waveform's interleaver."""
+        stride = 382 * self.frame_bits // 1000 + 1
+        while math.gcd(stride, self.frame_bits) != 1:
+            stride += 1
+        return np.arange(self.frame_bits, dtype=np.int64) * stride % self.frame_bits

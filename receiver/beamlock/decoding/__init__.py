@@ -1,0 +1,1 @@
+"""From equalized symbols to packets."""

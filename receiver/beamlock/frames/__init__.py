@@ -1,0 +1,1 @@
+"""Our own waveform, from a stretch of samples to its frames' results."""

@@ -1,0 +1,1 @@
+"""Messages, and the sockets and files that carry them."""

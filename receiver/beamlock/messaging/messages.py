@@ -1,0 +1,161 @@
+"""The messages that leave the receiver, and their two encodings."""
+
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import msgspec
+
+if TYPE_CHECKING:
+    from beamlock.dtypes import Samples
+
+VERSION = 1
+
+State = Literal["searching", "receiving", "disconnected", "ended"]
+
+
+class _Header(msgspec.Struct, kw_only=True, tag_field="type"):
+    v: int = VERSION
+    seq: int = 0
+    """Counts from 0 on each topic."""
+
+    @property
+    def topic(self) -> str:
+        return f"{self.__struct_config__.tag}/"
+
+
+class _AboutUser(_Header, kw_only=True):
+    user: int
+    frame: int = 0
+    sample: int
+
+    @property
+    def topic(self) -> str:
+        return f"{self.__struct_config__.tag}/{self.user}/"
+
+
+class Packet(_AboutUser, kw_only=True, tag="data"):
+    """A packet that passed its CRC."""
+
+    sequence: int
+    payload: bytes = b""
+
+
+class Telemetry(_AboutUser, kw_only=True, tag="telemetry"):
+    """One user heard in one frame. Unknown values are None; CFOs are in carrier spacings."""
+
+    cfo: float | None
+    cfo_hz: float | None
+    training_cfo: float | None
+    doa_deg: float | None
+    spread_deg: float | None
+    snr_db: float | None
+    sinr_db: float | None = None
+    evm: float | None
+    crc_ok: bool
+    group: int | None = None
+    clipped: float | None = None
+    time_ns: int | None = None
+    """The radio's time of `sample`."""
+    elevation_deg: float | None = None
+    arrival: float | None = None
+    direct_doa_deg: float | None = None
+    direct_elevation_deg: float | None = None
+    rate_mbps: float | None = None
+
+
+class Symbols(_AboutUser, kw_only=True, tag="symbols"):
+    """A user's equalized data symbols."""
+
+    payload: bytes = b""
+
+    @property
+    def symbols(self) -> "Samples":
+        import numpy as np
+
+        return np.frombuffer(self.payload, "<c8")
+
+
+class Status(_Header, kw_only=True, tag="status"):
+    """The receiver's state. Counters run from start-up."""
+
+    state: State
+    samples: int = 0
+    samples_lost: int = 0
+    samples_skipped: int = 0
+    gaps: int = 0
+    restarts: int = 0
+    frames: int = 0
+    frames_dropped: int = 0
+    frames_failed: int = 0
+    frames_cut: int = 0
+    frames_empty: int = 0
+    frames_clipped: int = 0
+    retries_skipped: int = 0
+    packets: int = 0
+    crc_failures: int = 0
+    bad_messages: int = 0
+    overflows: int = 0
+    timeouts: int = 0
+    reopens: int = 0
+    workers_replaced: int = 0
+    subscriber_overflows: int = 0
+    log_errors: int = 0
+    load: float = 0.0
+    """Since the last status: the busier of the workers and the scheduler, with 1 for always."""
+    seconds: dict[str, float] = {}
+    """Processor time spent to read, find, decode and publish."""
+    uptime_s: float = 0.0
+    workers: int = 0
+    users: tuple[int, ...] = ()
+    sample_rate_hz: float | None = None
+    sent: dict[str, int] = {}
+
+
+class Scope(_Header, kw_only=True, tag="scope"):
+    """A glance at the signal, for displays. It is made only while someone asks for `scope/`."""
+
+    levels_dbfs: list[float | None]
+    angles_deg: list[float] | None
+    spectrum_db: list[float] | None
+    constellations: dict[int, list[float]]
+    """For each user heard, some symbols as re, im, re, im, …"""
+
+
+Result: TypeAlias = Packet | Telemetry | Symbols
+Message: TypeAlias = Packet | Telemetry | Symbols | Status | Scope
+
+_encoder = msgspec.json.Encoder()
+_decoder: "msgspec.json.Decoder[Message]" = msgspec.json.Decoder(Message)
+
+
+def to_lines(messages: list[Message]) -> bytes:
+    """JSON Lines, with any payload in base64 and NaN as null."""
+    return _encoder.encode_lines(messages)
+
+
+def to_parts(message: Message) -> list[bytes]:
+    """The topic, the JSON header and any payload."""
+    topic = message.topic.encode()
+    if not isinstance(message, Packet | Symbols):
+        return [topic, _encoder.encode(message)]
+    header = {"type": message.__struct_config__.tag, **msgspec.structs.asdict(message)}
+    payload = header.pop("payload")
+    return [topic, _encoder.encode(header), payload]
+
+
+def from_parts(parts: list[bytes]) -> Message:
+    """The inverse of `to_parts`. Raises ValueError for anything else."""
+    if len(parts) < 2:
+        raise ValueError("a message has a topic and a header")
+    try:
+        message = _decoder.decode(parts[1])
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise ValueError(str(error)) from None
+    if message.v != VERSION:
+        raise ValueError(f"the message has version {message.v}, not {VERSION}")
+    if len(parts) != 2 + isinstance(message, Packet | Symbols):
+        raise ValueError(f"a message on {message.topic} cannot have {len(parts)} parts")
+    if isinstance(message, Packet | Symbols):
+        message.payload = parts[2]
+    if isinstance(message, Symbols) and len(message.payload) % 8:
+        raise ValueError("the symbols are not whole complex64 values")
+    return message

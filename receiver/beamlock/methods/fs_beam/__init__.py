@@ -1,0 +1,1 @@
+"""The paper's FS-BEAM and FS-BEAM-UG, and their theory."""

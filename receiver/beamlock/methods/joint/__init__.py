@@ -1,0 +1,1 @@
+"""The default method, which estimates and detects all users together."""

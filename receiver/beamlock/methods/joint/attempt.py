@@ -1,0 +1,184 @@
+"""One try at a frame by the joint receiver: with one timing, in one basis."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from beamlock.antennas.basis import Bases, Basis
+from beamlock.antennas.shapes import choose_shape
+from beamlock.config import Config
+from beamlock.decoding.equalized import Equalized
+from beamlock.decoding.user import Decoded, UserDecoder
+from beamlock.dtypes import Floats, Samples
+from beamlock.methods.joint.detector import Detector
+from beamlock.methods.joint.frame_beams import BeamspaceFrame, FrameBeams
+from beamlock.methods.joint.operands import OperandBuilder
+from beamlock.methods.joint.refit import refit
+from beamlock.methods.joint.sync import Channels, JointSync, TrainingResidual
+from beamlock.training.presence import Presence
+from beamlock.waveform.layout import Layout
+
+_FAINT_DB = 15.0
+_MOST_USERS_PLANNED = 16
+_LEAST_GUESS_VARIANCE = 1e-4
+# Decisions come from the very samples that they are cancelled from, so they look too good.
+_GUESS_DISTRUST = 3.0
+
+
+@dataclass(slots=True)
+class Attempt:
+    """`equalized` and `decoded` follow `channels.users`."""
+
+    bases: Bases
+    view: BeamspaceFrame
+    channels: Channels
+    fit: TrainingResidual
+    noise_power: float
+    """At one antenna, in the samples' own units."""
+    equalized: list[Equalized] = field(default_factory=list)
+    decoded: list[Decoded] = field(default_factory=list)
+
+    @property
+    def failures(self) -> int:
+        return sum(decoded.contents is None for decoded in self.decoded)
+
+    @property
+    def merit(self) -> tuple[int, float]:
+        """Packets first, then the bits that a carrier could hold."""
+        capacity = sum(math.log2(1 + 1 / decoded.error_power) for decoded in self.decoded)
+        return len(self.decoded) - self.failures, capacity
+
+    def cleaned_training(self, keeping: int | None) -> Samples:
+        """The training block, [instant, antenna], less all users that were found but one."""
+        return self.bases.to_antennas(self.view.basis, self.fit.residual(keeping))
+
+
+class Attempts:
+    def __init__(self, config: Config, layout: Layout, decoders: list[UserDecoder]) -> None:
+        self._config, self._decoders = config, decoders
+        self.bases = Bases(config.array.antennas)
+        self.shape = choose_shape(config.array)
+        self.sync = JointSync(config, layout)
+        self._presence = Presence(config, layout)
+        self._frame_beams = FrameBeams(config)
+        self._builder = OperandBuilder(layout, self.sync.basis)
+        self._detect = Detector(self._frame_beams, self._builder, len(decoders))
+
+    def warm_up(self) -> None:
+        """Make the FFT plans, which differ with the number of users heard."""
+        dimensions, antennas = self.sync.basis.shape[1], self._config.array.antennas
+        for users in range(1, min(len(self._decoders), _MOST_USERS_PLANNED) + 1):
+            taps = np.zeros((users, dimensions, antennas), np.complex64)
+            self.bases.to_antennas(self.bases.fourier, taps)
+        self.sync.warm_up()
+
+    def begin(self, samples: Samples, basis: Basis, noise_power: float | None = None) -> Attempt:
+        """Synchronize on the training block, and decode everyone once.
+
+        A basis that is not unitary needs the `noise_power` of an earlier attempt.
+        """
+        waveform = self._config.waveform
+        beams = self.bases.to_beams(basis, samples[waveform.cyclic_prefix : waveform.block_samples])
+        channels, fit, scale, dc = self.sync.fit_with_dc(beams)
+        noise_power = noise_power or channels.noise_floor / scale**2
+        attempt = Attempt(
+            self.bases, BeamspaceFrame(samples, basis, scale, dc), channels, fit, noise_power
+        )
+        if channels.users:
+            self._decode_all(attempt)
+            self._drop_unproven(attempt)
+        return attempt
+
+    def _decode_all(self, attempt: Attempt) -> None:
+        channels, view, array = attempt.channels, attempt.view, self._config.array
+        taps = self.bases.to_antennas(view.basis, channels.taps)
+        noise = attempt.noise_power * view.scale**2 * self._config.waveform.fft_size
+        symbols, variances = self._detect(view, channels)
+        directions = self.shape.directions(taps)
+        for row, user in enumerate(channels.users):
+            # A Wiener estimate holds less energy than the channel, by its own error.
+            energy = (
+                float(np.vdot(taps[row], taps[row]).real + channels.errors[row]) / array.antennas
+            )
+            equalized = Equalized(
+                user=self._config.users[user].id,
+                symbols=symbols[row],
+                noise_variance=variances[row],
+                cfo=channels.cfos.item(row),
+                snr_db=10 * math.log10(energy / noise + 1e-12),
+                **directions[row]._asdict(),
+            )
+            attempt.equalized.append(equalized)
+            attempt.decoded.append(self._decoders[user](equalized))
+
+    def _drop_unproven(self, attempt: Attempt) -> None:
+        channels = attempt.channels
+        rows = [row for row in range(len(channels.users)) if self._is_proven(attempt, row)]
+        if len(rows) < len(channels.users):
+            attempt.channels = channels.only(rows)
+            attempt.equalized = [attempt.equalized[row] for row in rows]
+            attempt.decoded = [attempt.decoded[row] for row in rows]
+
+    def _is_proven(self, attempt: Attempt, row: int) -> bool:
+        if attempt.decoded[row].contents:
+            return True
+        channels, user = attempt.channels, attempt.channels.users[row]
+        snrs_db = [equalized.snr_db or 0.0 for equalized in attempt.equalized]
+        # What the model misses of a strong user can pass for training, but not for data.
+        is_faint = snrs_db[row] < max(snrs_db) - _FAINT_DB
+        if is_faint and not self._decoders[user].shows_constellation(attempt.decoded[row]):
+            return False
+        block = attempt.cleaned_training(user)
+        return self._presence.alone(block, user, channels.cfos[row], channels.deviations[row])
+
+    def refine(self, attempt: Attempt) -> None:
+        """Take the decisions as training, and decode again those whose CRC failed."""
+        channels, decoded = attempt.channels, attempt.decoded
+        sent, doubts = self._guesses(attempt)
+        channels.cfos = np.array([d.cfo for d in decoded])
+        refit(self._frame_beams, self._builder, attempt.view, channels, sent, doubts)
+        doubt = doubts.mean(axis=1) / self._config.waveform.data_blocks
+        doubt += [0 if d.contents else d.error_power for d in decoded]
+        priors = np.clip(_GUESS_DISTRUST * doubt, _LEAST_GUESS_VARIANCE, 1).astype(np.float32)
+        for row, again in self._decode_again(attempt, sent, priors):
+            decoded[row] = again
+
+    def unstick(self, attempt: Attempt) -> None:
+        """Detect afresh the users that look clean yet fail their CRC.
+
+        The faint dimensions of the delay basis serve only the band's outermost carriers. In a
+        crowd they can fit a wrong decision there so well that it stays, so this leaves them out.
+        """
+        pairs = list(zip(attempt.channels.users, attempt.decoded, strict=True))
+        if not any(d.contents is None and self._decoders[k].looks_clean(d) for k, d in pairs):
+            return
+        sent, _ = self._guesses(attempt)
+        failed = np.array([d.contents is None for d in attempt.decoded])
+        sent[failed, 1:] = 0
+        attempt.channels.taps[:, self.sync.faint_dimensions] = 0
+        priors = np.where(failed, 1, _LEAST_GUESS_VARIANCE).astype(np.float32)
+        for row, again in self._decode_again(attempt, sent, priors):
+            if again.contents:
+                attempt.decoded[row] = again
+
+    def _guesses(self, attempt: Attempt) -> tuple[Samples, Floats]:
+        pairs = zip(attempt.channels.users, attempt.decoded, strict=True)
+        sent, doubts = zip(*(self._decoders[k].sent(d) for k, d in pairs), strict=True)
+        return np.array(sent), np.array(doubts)
+
+    def _decode_again(
+        self, attempt: Attempt, sent: Samples, priors: Floats
+    ) -> Iterator[tuple[int, Decoded]]:
+        """Each row whose CRC failed, with the guesses in `sent` cancelled."""
+        symbols, variances = self._detect(attempt.view, attempt.channels, sent, priors)
+        for row, user in enumerate(attempt.channels.users):
+            if attempt.decoded[row].contents is None:
+                again = replace(
+                    attempt.equalized[row],
+                    symbols=symbols[row],
+                    noise_variance=variances[row],
+                    cfo=attempt.decoded[row].cfo,
+                )
+                yield row, self._decoders[user](again)

@@ -1,0 +1,185 @@
+"""A frame's blocks in beamspace, laid out for the kernels of `lmmse`."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from beamlock.antennas.basis import Basis
+from beamlock.config import Config
+from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.simd.columns import product
+from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import LANES, power
+from beamlock.simd.maths import gather_rows, mix_rows
+from beamlock.simd.memory import broadcast, complex_lanes, load, store, total, vectors_for
+
+_NO_MIXING = np.zeros((0, 0), np.complex64)
+_FEW_BLOCKS = 6
+
+
+@dataclass(slots=True)
+class BeamspaceFrame:
+    """One way to look at a frame: beams = `scale` · samples @ basis − `dc`."""
+
+    samples: Samples
+    """[instant, antenna], prefixes included."""
+    basis: Basis
+    scale: float
+    dc: Samples
+
+
+class BeamWeights(NamedTuple):
+    """Beam b is `gains[b]` times row `rows[b]` of mixing @ antennas, less `offsets[b]`."""
+
+    samples: Samples
+    mixing: Samples
+    """Empty for the FFT, whose rows are in bit-reversed order."""
+    rows: Indices
+    gains: Floats
+    offsets: Samples
+
+
+class FrameBeams:
+    def __init__(self, config: Config) -> None:
+        self._waveform, antennas = config.waveform, config.array.antennas
+        self._blocks = 1 + config.waveform.data_blocks
+        self.groups = vectors_for(self._blocks)
+        self._has_fft = antennas & (antennas - 1) == 0
+        self._twiddles, self._order = twiddle_factors(antennas), bit_reversed(antennas)
+        self.most_mixtures = 2 * antennas
+        self._tiles = complex_lanes(2, self.most_mixtures)
+        # The spare instant keeps the beams from sharing cache sets.
+        self._rows = config.waveform.fft_size + 1
+        self._buffer = complex_lanes(max(self.groups * antennas, self.most_mixtures) * self._rows)
+
+    def beams(self, view: BeamspaceFrame, beams: Indices, gains: Floats) -> BeamWeights:
+        """How to form `beams`, each times its gain."""
+        if view.basis.is_fft and self._has_fft:
+            rows, scales, offsets = _by_fft(beams, gains, view.scale, view.dc, self._order)
+            return BeamWeights(view.samples, _NO_MIXING, rows, scales, offsets)
+        mixing = np.ascontiguousarray(view.basis.forward.T[beams])
+        scales, offsets = gains * np.float32(view.scale), gains * view.dc[beams]
+        return BeamWeights(view.samples, mixing, np.arange(beams.size), scales, offsets)
+
+    def mixtures(self, view: BeamspaceFrame, beams: Indices, weights: Samples) -> BeamWeights:
+        """The same for sums of `beams`, by `weights[mixture, chosen beam]`."""
+        return BeamWeights(
+            view.samples, *_mixed(beams, weights, view.scale, view.dc, view.basis.forward)
+        )
+
+    def __call__(self, recipe: BeamWeights, first_group: int, groups: int) -> Floats:
+        """Lanes of blocks, [group, beam, instant]; good until the next call.
+
+        The training block is lane 0 of group 0.
+        """
+        out = self._buffer[: groups * recipe.rows.size * self._rows]
+        out = out.reshape(groups, recipe.rows.size, self._rows, 2, LANES)
+        prefix = self._waveform.cyclic_prefix
+        _form(*recipe, prefix, self._blocks, first_group, self._twiddles, self._tiles, out)
+        return out
+
+    def moments(self, lanes: Floats) -> tuple[Samples, Floats]:
+        """Each beam's mean and variance over the frame."""
+        in_use = (np.arange(self.groups * LANES) < self._blocks).astype(np.float32)
+        return _moments(lanes, in_use / np.float32(self._blocks * self._waveform.fft_size))
+
+
+@kernel
+def _by_fft(
+    beams: Indices, gains: Floats, scale: float, dc: Samples, order: Indices
+) -> tuple[Indices, Floats, Samples]:
+    rows, scales = np.empty_like(beams), np.empty_like(gains)
+    offsets = np.empty(beams.size, np.complex64)
+    for b, beam in enumerate(beams):
+        rows[b], offsets[b] = order[beam], gains[b] * dc[beam]
+        scales[b] = gains[b] * scale / math.sqrt(order.size)
+    return rows, scales, offsets
+
+
+@kernel
+def _mixed(
+    beams: Indices, weights: Samples, scale: float, dc: Samples, forward: Samples
+) -> tuple[Samples, Indices, Floats, Samples]:
+    chosen = np.empty((beams.size, forward.shape[0]), np.complex64)
+    offsets = np.zeros(weights.shape[0], np.complex64)
+    for b, beam in enumerate(beams):
+        for antenna in range(forward.shape[0]):
+            chosen[b, antenna] = forward[antenna, beam]
+        for mixture in range(offsets.size):
+            offsets[mixture] += weights[mixture, b] * dc[beam]
+    scales = np.full(offsets.size, scale, np.float32)
+    return product(weights, chosen), np.arange(offsets.size), scales, offsets
+
+
+@kernel
+def _form(
+    samples: Samples,
+    mixing: Samples,
+    rows: Indices,
+    gains: Floats,
+    offsets: Samples,
+    prefix: int,
+    blocks: int,
+    first_group: int,
+    twiddles: Samples,
+    tiles: Floats,
+    out: Floats,
+) -> None:
+    size, tile = out.shape[2] - 1, tiles[0]
+    beams = tiles[1] if mixing.size else tile
+    for group in range(out.shape[0]):
+        first_block = (first_group + group) * LANES
+        first, count = first_block * (size + prefix) + prefix, min(LANES, blocks - first_block)
+        if count > _FEW_BLOCKS:
+            for instant in range(size):
+                gather_rows(samples, first + instant, size + prefix, count, tile)
+                _transform(tile, twiddles, mixing, beams)
+                for b in range(rows.size):
+                    store(load(beams, rows[b]) * gains[b] - offsets[b], out, group, b, instant)
+            continue
+        # So few blocks would leave most lanes idle. They go through as lanes of instants.
+        for block in range(count - 1, -1, -1):
+            for instant in range(0, size, LANES):
+                gather_rows(samples, first + block * (size + prefix) + instant, 1, LANES, tile)
+                _transform(tile, twiddles, mixing, beams)
+                for b in range(rows.size):
+                    store(load(beams, rows[b]) * gains[b] - offsets[b], beams, rows[b])
+                    _scatter(beams[rows[b]], out[group, b, instant:], block, block == count - 1)
+
+
+@kernel
+def _transform(tile: Floats, twiddles: Samples, mixing: Samples, mixed: Floats) -> None:
+    if mixing.size:
+        mix_rows(mixing, tile, mixed)
+    else:
+        fft(tile, twiddles)
+
+
+@kernel
+def _scatter(values: Floats, out: Floats, lane: int, fills: bool) -> None:
+    """Put the lanes of `values` into one lane of as many rows, or with `fills` into all."""
+    for row in range(LANES):
+        if fills:
+            store(broadcast(complex(values[0, row], values[1, row])), out, row)
+        else:
+            at = np.uint64(lane)
+            out[row, 0, at], out[row, 1, at] = values[0, row], values[1, row]
+
+
+@kernel
+def _moments(lanes: Floats, weights: Floats) -> tuple[Samples, Floats]:
+    groups, beams, rows = lanes.shape[:3]
+    means, variances = np.empty(beams, np.complex64), np.empty(beams, np.float32)
+    for b in range(beams):
+        first, second = broadcast(0j), broadcast(0.0)
+        for group in range(groups):
+            weight = load(weights, group * LANES)
+            for instant in range(rows - 1):
+                first += load(lanes, group, b, instant) * weight
+                second += power(load(lanes, group, b, instant)) * weight
+        means[b] = total(first)
+        variances[b] = total(second) - abs(means[b]) ** 2
+    return means, variances

@@ -1,0 +1,87 @@
+"""The joint receiver: one cheap attempt, and dearer ones only while something is missing."""
+
+from operator import attrgetter
+
+import numpy as np
+
+from beamlock.antennas.basis import whitened
+from beamlock.config import Config
+from beamlock.decoding.user import UserDecoder
+from beamlock.methods.joint.attempt import Attempt, Attempts
+from beamlock.methods.joint.retime import Retimer
+from beamlock.methods.method import FrameAt, Heard, Reception
+from beamlock.waveform.layout import Layout
+
+_MOST_REFINEMENTS = 10
+# A refinement that adds no packet and fewer bits a carrier than this, per user, is the last.
+_LEAST_GAIN_BITS = 0.03
+
+_merit = attrgetter("merit")
+
+
+def _is_smeared(attempt: Attempt) -> bool:
+    """Whether the users crowd every beam of a line that is evidently not calibrated."""
+    fits = [equalized.array_fit for equalized in attempt.equalized]
+    if not fits or any(fit is None or fit > 0.7 for fit in fits):
+        return False
+    return bool(attempt.fit.unknowns.sum(axis=0).mean() > 0.4 * attempt.fit.carriers)
+
+
+class JointMethod:
+    def __init__(self, config: Config, layout: Layout, decoders: list[UserDecoder]) -> None:
+        self._config = config
+        self._attempts = Attempts(config, layout, decoders)
+        self._retimer = Retimer(config, layout)
+
+    def warm_up(self) -> None:
+        self._attempts.warm_up()
+
+    def receive(self, frame_at: FrameAt, retries: bool) -> Reception:
+        offset, best = self._best_attempt(frame_at, retries)
+        heard = list(map(Heard, best.equalized, best.decoded))
+        return Reception(offset, heard, retries_skipped=not retries and best.failures > 0)
+
+    def _best_attempt(self, frame_at: FrameAt, retries: bool) -> tuple[int, Attempt]:
+        """How far it moved the frame, and the attempt."""
+        attempts, samples, offset = self._attempts, frame_at(0), 0
+        best = attempts.begin(samples, attempts.shape.basis(attempts.bases, samples))
+        if not retries or not self._is_incomplete(best):
+            return offset, best
+
+        if move := self._better_offset(best):
+            moved = attempts.begin(frame_at(move), best.view.basis)
+            if moved.merit > best.merit:
+                offset, best = move, moved
+        if self._is_incomplete(best) and _is_smeared(best):
+            basis = attempts.bases.principal(best.view.samples)
+            best = max(best, attempts.begin(best.view.samples, basis), key=_merit)
+        if self._is_incomplete(best) and (
+            white := whitened(best.view.basis, best.fit.residual(), best.channels.noise_power)
+        ):
+            best = max(best, attempts.begin(best.view.samples, white, best.noise_power), key=_merit)
+
+        for _ in range(_MOST_REFINEMENTS):
+            packets, bits = best.merit
+            if not best.failures or not np.isfinite(bits):
+                break
+            attempts.refine(best)
+            if best.merit < (packets, bits + _LEAST_GAIN_BITS * best.failures):
+                break
+        attempts.unstick(best)
+        return offset, best
+
+    def _is_incomplete(self, attempt: Attempt) -> bool:
+        return attempt.merit[0] < len(self._config.users)
+
+    def _better_offset(self, attempt: Attempt) -> int:
+        found = attempt.channels.users
+        paths = np.zeros(self._config.waveform.fft_size)
+        if absent := [k for k in range(len(self._config.users)) if k not in found]:
+            residual = attempt.cleaned_training(None)
+            paths += self._retimer.paths(residual, absent, self._attempts.sync.trial_cfos)
+        if not (attempt.failures or paths.any()):
+            return 0
+        for row, user in enumerate(found):
+            cfo = attempt.channels.cfos[row : row + 1]
+            paths += self._retimer.paths(attempt.cleaned_training(user), [user], cfo)
+        return self._retimer.offset(paths)

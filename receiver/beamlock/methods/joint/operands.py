@@ -1,0 +1,136 @@
+"""From channels and symbols, as NumPy has them, to the operands of `lmmse` and back."""
+
+import numpy as np
+
+from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.methods.joint.eigenmodes import Eigenmodes
+from beamlock.methods.joint.lmmse import ChannelOperator
+from beamlock.simd.columns import product
+from beamlock.simd.fft import bit_reversed, twiddle_factors
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import LANES
+from beamlock.simd.maths import fill_rotation
+from beamlock.simd.memory import complex_lanes, load, store, vectors_for
+from beamlock.waveform.layout import Layout
+
+_NO_OVERLAPS = np.zeros((0, 0), np.complex64)
+
+
+class OperandBuilder:
+    def __init__(self, layout: Layout, basis: Samples) -> None:
+        self._size = size = layout.waveform.fft_size
+        self._blocks = 1 + layout.waveform.data_blocks
+        self._twiddles, self._order = twiddle_factors(size), bit_reversed(size)
+        self.bins = layout.bins
+        self.slots = self._order[layout.bins]
+        """Where each active carrier lies in a bit-reversed spectrum."""
+        self.basis = basis
+        self._to_bins = np.zeros((basis.shape[1], size), np.complex64)
+        self._to_bins[:, layout.bins] = basis.T
+        self.work = complex_lanes(2, size)
+
+    def links(
+        self, taps: Samples, beams: Indices, gains: Floats, linked: np.ndarray, cfos: Doubles
+    ) -> ChannelOperator:
+        """The pairs marked in `linked[user, beam]` among `beams`, each beam times its gain."""
+        firsts, users, responses = _pairs(taps, beams, gains, linked, self._to_bins)
+        return self._links(firsts, users, responses, cfos, _NO_OVERLAPS)
+
+    def stream_links(self, streams: Eigenmodes, cfos: Doubles) -> ChannelOperator:
+        firsts, responses = np.arange(streams.users.size + 1), product(streams.taps, self._to_bins)
+        return self._links(firsts, streams.users, responses, cfos, streams.overlaps)
+
+    def rotations(self, cfos: Doubles) -> Samples:
+        return _rotations(cfos, self._size)
+
+    def _links(
+        self, firsts: Indices, users: Indices, responses: Samples, cfos: Doubles, overlaps: Samples
+    ) -> ChannelOperator:
+        rotations = self.rotations(cfos)
+        return ChannelOperator(
+            firsts, users, responses, rotations, self._twiddles, self._order, overlaps
+        )
+
+    def spectra(self, symbols: Samples) -> Floats:
+        """[user, block, active carrier] as lanes of blocks, [group, user, bin]."""
+        lanes = complex_lanes(vectors_for(self._blocks), len(symbols), self._size)
+        _to_lanes(symbols, self.slots, lanes)
+        return lanes
+
+    def unbiased(
+        self, lanes: Floats, errors: Floats, priors: Floats, doubt: float
+    ) -> tuple[Samples, Floats]:
+        """The data blocks of LMMSE estimates, rid of their bias, and their noise variances.
+
+        Shapes are [user, data block, active carrier] and [user, active carrier]. The variances
+        are raised by the factor `doubt`.
+        """
+        return _unbias(lanes, self._blocks, self.bins, self.slots, errors, priors, doubt)
+
+
+@kernel
+def _pairs(
+    taps: Samples, beams: Indices, gains: Floats, linked: np.ndarray, to_bins: Samples
+) -> tuple[Indices, Indices, Samples]:
+    count, dimensions = taps.shape[:2]
+    firsts, users = np.zeros(beams.size + 1, np.int64), np.empty(count * beams.size, np.int64)
+    pair_taps = np.empty((users.size, dimensions), np.complex64)
+    pair = 0
+    for b in range(beams.size):
+        for user in range(count):
+            if linked[user, beams[b]]:
+                users[pair] = user
+                for d in range(dimensions):
+                    pair_taps[pair, d] = taps[user, d, beams[b]] * gains[b]
+                pair += 1
+        firsts[b + 1] = pair
+    return firsts, users[:pair], product(pair_taps[:pair], to_bins)
+
+
+@kernel
+def _rotations(cfos: Doubles, size: int) -> Samples:
+    rotations = np.empty((cfos.size, size), np.complex64)
+    for user in range(cfos.size):
+        fill_rotation(rotations[user], cfos[user])
+        for at in range(0, size, LANES):
+            store(load(rotations, user, at) * size**-0.5, rotations, user, at)
+    return rotations
+
+
+@kernel
+def _to_lanes(symbols: Samples, slots: Indices, lanes: Floats) -> None:
+    for user in range(symbols.shape[0]):
+        for block in range(symbols.shape[1]):
+            spectrum, lane = lanes[block // LANES, user], np.uint64(block % LANES)
+            for carrier in range(slots.size):
+                value, slot = symbols[user, block, carrier], np.uint64(slots[carrier])
+                spectrum[slot, 0, lane], spectrum[slot, 1, lane] = value.real, value.imag
+
+
+@kernel
+def _unbias(
+    lanes: Floats,
+    blocks: int,
+    bins: Indices,
+    slots: Indices,
+    errors: Floats,
+    priors: Floats,
+    doubt: float,
+) -> tuple[Samples, Floats]:
+    symbols = np.empty((priors.size, blocks - 1, bins.size), np.complex64)
+    variances = np.empty((priors.size, bins.size), np.float32)
+    gains = np.empty(bins.size, np.float32)
+    for user in range(priors.size):
+        for carrier in range(bins.size):
+            error = errors[user, bins[carrier]]
+            gains[carrier] = 1 / max(1 - error / priors[user], 0.02)
+            variances[user, carrier] = error * gains[carrier] * doubt
+        for block in range(1, blocks):
+            spectrum, lane = lanes[block // LANES, user], np.uint64(block % LANES)
+            row = symbols[user, block - 1]
+            for carrier in range(bins.size):
+                slot, gain = np.uint64(slots[carrier]), gains[carrier]
+                row[carrier] = complex(
+                    spectrum[slot, 0, lane] * gain, spectrum[slot, 1, lane] * gain
+                )
+    return symbols, variances

@@ -1,0 +1,36 @@
+"""A method made of one equalizer, with no retries."""
+
+from beamlock.config import Config
+from beamlock.decoding.user import UserDecoder
+from beamlock.methods.method import Equalizer, FrameAt, Heard, Reception
+from beamlock.training.presence import Presence
+from beamlock.waveform.layout import Layout
+
+
+class SinglePass:
+    """Decodes whom the equalizer names, and keeps those that a CRC or their training proves."""
+
+    def __init__(
+        self, equalizer: Equalizer, config: Config, layout: Layout, decoders: list[UserDecoder]
+    ) -> None:
+        self._equalizer, self._waveform, self._decoders = equalizer, config.waveform, decoders
+        self._indices = {user.id: index for index, user in enumerate(config.users)}
+        self._presence = Presence(config, layout)
+
+    def warm_up(self) -> None:
+        """The warm-up frame reaches every kernel."""
+
+    def receive(self, frame_at: FrameAt, retries: bool) -> Reception:
+        frame, waveform = frame_at(0), self._waveform
+        blocks = frame.reshape(-1, waveform.block_samples, frame.shape[1])
+        blocks = blocks[:, waveform.cyclic_prefix :]
+        named = sorted(self._equalizer.equalize(blocks), key=lambda e: self._indices[e.user])
+        heard = []
+        for equalized in named:
+            index = self._indices[equalized.user]
+            decoded = self._decoders[index](equalized)
+            if decoded.contents or self._presence.in_mixture(
+                equalized.focus(blocks[0]), index, equalized.cfo
+            ):
+                heard.append(Heard(equalized, decoded))
+        return Reception(0, heard)

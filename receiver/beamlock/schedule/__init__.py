@@ -1,1 +1,0 @@
-"""From a stream of samples to the positions of frames."""

@@ -1,0 +1,113 @@
+"""Where outcomes become numbered messages and counters, and go to every sink."""
+
+import time
+from collections.abc import Sequence
+
+import msgspec
+
+from beamlock.config import Config
+from beamlock.messaging.messages import Message, Packet, State, Status, Telemetry
+from beamlock.messaging.sink import Sink
+from beamlock.service.alerts import Alerts
+from beamlock.service.tasks import Outcome
+from beamlock_drivers.source import Chunk, Source
+
+STATUS_PERIOD_S = 1.0
+
+
+class Reporter:
+    """`totals` holds the running counters; a status message is a copy of it."""
+
+    def __init__(self, config: Config, sinks: Sequence[Sink]) -> None:
+        self._sinks = sinks
+        self._alerts = Alerts(config)
+        self._queued: list[Message] = []
+        self._next_sample: int | None = None
+        self._started = time.monotonic()
+        self._status_due = self._started
+        self._frames_at_status = 0
+        self.totals = Status(
+            state="disconnected",
+            seconds=dict.fromkeys(("read", "find", "decode", "publish"), 0.0),
+            users=tuple(user.id for user in config.users),
+            sample_rate_hz=config.waveform.sample_rate_hz,
+        )
+
+    @property
+    def status_due_in_s(self) -> float:
+        return self._status_due - time.monotonic()
+
+    def wants_scope(self) -> bool:
+        return any(sink.wants_scope() for sink in self._sinks)
+
+    def count_chunk(self, chunk: Chunk, *, live: bool = False) -> None:
+        totals, expected = self.totals, self._next_sample
+        if expected is not None and (chunk.fresh or chunk.first_sample < expected):
+            totals.restarts += 1
+        elif expected is not None and chunk.first_sample > expected:
+            totals.gaps += 1
+            totals.samples_lost += chunk.first_sample - expected
+            self._alerts.lost(chunk.first_sample - expected, expected, totals, live=live)
+        totals.samples += chunk.count
+        self._next_sample = chunk.first_sample + chunk.count
+
+    def count_stream_end(self) -> None:
+        self._next_sample = None
+
+    def count_skipped(self, instants: int) -> None:
+        self.totals.samples_skipped += instants
+        self._alerts.overloaded(self.totals)
+
+    def count_source(self, source: Source) -> None:
+        totals = self.totals
+        totals.bad_messages, totals.overflows = source.bad_messages, source.overflows
+        totals.timeouts, totals.reopens = source.timeouts, source.reopens
+
+    def add_frame(self, start: int, outcome: Outcome) -> None:
+        totals = self.totals
+        for result in outcome.results:
+            result.frame = totals.frames
+            totals.packets += isinstance(result, Packet)
+            totals.crc_failures += isinstance(result, Telemetry) and not result.crc_ok
+            self.add(result)
+        if outcome.scope:
+            self.add(outcome.scope)
+        if not outcome.results and not outcome.dropped:
+            totals.frames_empty += 1
+            return
+        totals.frames += 1
+        totals.frames_dropped += outcome.dropped
+        totals.frames_failed += outcome.failure is not None
+        totals.frames_clipped += outcome.clipped > 0
+        totals.retries_skipped += outcome.retries_skipped
+        self._alerts.frame(start, outcome, totals)
+
+    def add(self, message: Message) -> None:
+        sent, topic = self.totals.sent, message.topic
+        message.seq = sent.get(topic, 0)
+        sent[topic] = message.seq + 1
+        self._queued.append(message)
+
+    def flush(self) -> None:
+        if self._queued:
+            messages, self._queued = self._queued, []
+            for sink in self._sinks:
+                sink.send(messages)
+
+    def send_status(self, state: State) -> None:
+        """`searching` turns into `receiving` if a frame has come since the last status."""
+        self.flush()
+        totals, now = self.totals, time.monotonic()
+        heard = totals.frames > self._frames_at_status
+        totals.state = "receiving" if state == "searching" and heard else state
+        totals.uptime_s = round(now - self._started, 4)
+        self._frames_at_status = totals.frames
+        self._status_due += STATUS_PERIOD_S
+        if self._status_due < now:
+            self._status_due = now + STATUS_PERIOD_S
+        for sink in self._sinks:
+            sink.before_status(totals)
+        status = msgspec.structs.replace(totals, seconds=dict(totals.seconds))
+        self.add(status)
+        status.sent = dict(totals.sent)
+        self.flush()

@@ -1,1 +1,0 @@
-"""From a training block to CFOs, angles and channels."""

@@ -1,0 +1,1 @@
+"""What one block tells of a user's training: whether it is there, and at which delays."""

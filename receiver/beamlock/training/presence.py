@@ -1,0 +1,146 @@
+"""Whether a block holds a user's training symbols, and at which delays."""
+
+import math
+
+import numpy as np
+
+from beamlock.config import Config
+from beamlock.dtypes import Doubles, Floats, Samples
+from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import larger, power, root, smaller
+from beamlock.simd.maths import fill_rotation, largest
+from beamlock.simd.memory import broadcast, complex_lanes, load, real_lanes, store, total
+from beamlock.training.null_distribution import NullDistribution
+from beamlock.training.whitened_beams import WhitenedBeams
+from beamlock.waveform.layout import Layout
+
+# Training has even power. A beam with less than this in one half holds the edge of a burst.
+_LEAST_HALF = 0.15
+# A weak tone can fill a beam of its own. The law needs many carriers, so none may outweigh this.
+_BIN_LIMIT = 3.0
+# Guard carriers give each path sidelobes, which are no paths.
+_SIDELOBE_SHARE = 0.015
+
+
+class TrainingTest:
+    """Scores one block, [instant, antenna] without its prefix, by the law in `NullDistribution`."""
+
+    def __init__(self, config: Config, layout: Layout, taps: int) -> None:
+        size = config.waveform.fft_size
+        self.law = NullDistribution(layout, taps)
+        self._taps = taps
+        self._beams = WhitenedBeams(layout, config.array.antennas, size, config.sync.max_cfo)
+        self.beam_count = self._beams.count
+        training = np.zeros((len(config.users), size), np.complex64)
+        training[:, layout.bins] = [layout.training(user.id) for user in config.users]
+        self._matched = np.ascontiguousarray(training.conj()[:, bit_reversed(size)])
+        self._work = complex_lanes(2, size)
+        self._lag_shares = real_lanes(size)
+
+    def __call__(
+        self, block: Samples, cfos: Doubles, users: slice | list[int] = slice(None)
+    ) -> tuple[Doubles, float, Doubles]:
+        """Each user's evidence at its best CFO, the largest share, and the pooled delay profile.
+
+        The profile is [circular lag], in standard deviations above chance.
+        """
+        return _score(
+            self._beams(block),
+            twiddle_factors(block.shape[0]),
+            self._matched[users],
+            cfos,
+            self._taps,
+            self.law.variance,
+            self._work,
+            self._lag_shares,
+        )
+
+
+class Presence:
+    """Whether a user whose packet was lost did send. A packet that passes its CRC needs no test."""
+
+    def __init__(self, config: Config, layout: Layout) -> None:
+        self._test = TrainingTest(config, layout, config.taps)
+        # The configured rate is for each instant, and this test runs once a frame.
+        rate = min(config.sync.false_alarm_rate * config.waveform.block_samples, 0.01)
+        law, beams = self._test.law, self._test.beam_count
+        self._least_evidence = law.least_evidence(beams, math.log(rate))
+        self._least_share = law.least_share(rate / beams)
+        self._least_deviations = law.least_deviations(rate / config.array.antennas)
+
+    def in_mixture(self, block: Samples, user: int, cfo: float) -> bool:
+        """For a block that still holds the other users: all beams' evidence counts."""
+        evidence, _, _ = self._test(block, np.array([cfo]), [user])
+        return bool(evidence[0] > self._least_evidence)
+
+    def alone(self, block: Samples, user: int, cfo: float, deviations: float) -> bool:
+        """For a block rid of the others: one beam must show it, here and in the joint fit.
+
+        The first is proof against tones, the second against what the others' fits absorbed.
+        """
+        _, best_share, _ = self._test(block, np.array([cfo]), [user])
+        return best_share > self._least_share and deviations > self._least_deviations
+
+
+@kernel
+def _score(
+    beams: Floats,
+    twiddles: Samples,
+    matched: Samples,
+    cfos: Doubles,
+    taps: int,
+    variance: float,
+    work: Floats,
+    lag_shares: Floats,
+) -> tuple[Doubles, float, Doubles]:
+    users, size = matched.shape
+    for bin_ in range(size):
+        value = load(beams, bin_)
+        store(value * root(_BIN_LIMIT / larger(power(value), _BIN_LIMIT)), beams, bin_)
+    inverse_fft(beams, twiddles)
+    early, late = broadcast(0.0), broadcast(0.0)
+    for instant in range(size // 2):
+        early += power(load(beams, instant))
+        late += power(load(beams, size // 2 + instant))
+    energy = early + late + 1e-3 * size**2
+    is_even = smaller(larger((smaller(early, late) / energy - _LEAST_HALF) * 1e3, 0), 1)
+    to_share = is_even / (energy * size**2)
+
+    spectrum, lags = work[0], work[1]
+    rotation = np.empty(size, np.complex64)
+    evidence, profiles, spreads = np.zeros(users), np.zeros((users, size)), np.zeros(users)
+    best_share = 0.0
+    for cfo in cfos:
+        fill_rotation(rotation, -cfo)
+        for instant in range(size):
+            store(load(beams, instant) * rotation[instant], spectrum, instant)
+        fft(spectrum, twiddles)
+        for user in range(users):
+            for bin_ in range(size):
+                store(load(spectrum, bin_) * matched[user, bin_], lags, bin_)
+            inverse_fft(lags, twiddles)
+            share = broadcast(0.0)
+            for lag in range(size):
+                store(power(load(lags, lag)) * to_share, lag_shares, lag)
+                if lag < taps:
+                    share += load(lag_shares, lag)
+            best_share = max(best_share, largest(share))
+            excess = larger(share - taps / size, 0)
+            score = total(excess * excess) / variance
+            if score > evidence[user]:
+                evidence[user], spreads[user] = score, score * variance
+                chance = larger(1 - share, 0.05) * (1 / (size - taps))
+                weight, offset = excess / chance, total(excess)
+                for lag in range(size):
+                    profiles[user, lag] = total(weight * load(lag_shares, lag)) - offset
+    profile = np.zeros(size)
+    scale = 1 / math.sqrt(spreads.sum() + 1e-30)
+    for user in range(users):
+        sidelobe = 0.0
+        for lag in range(size):
+            sidelobe = max(sidelobe, _SIDELOBE_SHARE * profiles[user, lag])
+        for lag in range(size):
+            value = profiles[user, lag]
+            profile[lag] += (value - min(max(value, 0.0), sidelobe)) * scale
+    return evidence, best_share, profile
