@@ -1,7 +1,7 @@
 """What every source of samples offers."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,10 @@ class Chunk:
     """Nothing connects this chunk to earlier ones: the first, or a restarted sender's."""
     time_ns: int | None = None
     """The hardware time of `first_sample`."""
+    coherence_lost: bool = False
+    """The antennas' phases or delays may have moved against each other since the last chunk."""
+    full_scale: float | None = None
+    """Set if the samples went to the buffer for integers: the value there that stands for 1."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +57,19 @@ class Source(Protocol):
         """
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class IntegerSource(Source, Protocol):
+    """A source that can leave 16-bit samples as they are, for the workers to convert."""
+
+    def read_native(
+        self, out: NDArray[np.complex64], out_ci16: NDArray[np.int16], timeout_s: float
+    ) -> Chunk | End | None:
+        """Like `read`, but it may fill `out_ci16[instant, channel, I or Q]` instead.
+
+        Both are C-contiguous and equally long. The chunk's `full_scale` tells which was filled.
+        """
 
 
 def same_rate(first_hz: float, second_hz: float) -> bool:

@@ -1,9 +1,20 @@
 """What every standard offers: the frames in a stretch of samples."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from beamlock.dtypes import Samples
 from beamlock.results import Frame
+
+
+class Sighting(NamedTuple):
+    """A frame that has been found, and not yet decoded. All three are sample indices."""
+
+    sample: int
+    stop: int
+    """Where the frame ends."""
+    settled: int
+    """No sample from here on can change whether it is found, or what it gives."""
 
 
 class Wants(NamedTuple):
@@ -12,6 +23,12 @@ class Wants(NamedTuple):
     symbols: bool = False
     channels: bool = False
     retries: bool = True
+    admit: Callable[[Sighting], bool] = lambda _: True
+    """Asked about each frame just before it is decoded, also about one that is cut short.
+
+    A frame that it refuses is left out, and changes no other. This is how a caller counts,
+    sheds load, takes frames early from an unfinished stretch, and knows which one crashed.
+    """
 
 
 class Standard(Protocol):
@@ -28,6 +45,10 @@ class Standard(Protocol):
     """How far beyond its end: at least the longest frame."""
     same_frame_samples: int
     """Two reports of a user that lie this close are one frame, seen from two stretches."""
+    notice_samples: int
+    """The least that must come between when a frame can first be sighted and when it is settled."""
+    frames_overlap: bool
+    """Whether a frame may begin while another is on air."""
 
     def warm_up(self) -> None:
         """Compile or load every kernel and plan now, so that no frame has to wait for one."""
@@ -35,8 +56,9 @@ class Standard(Protocol):
     def receive(
         self, samples: Samples, first_sample: int, start: int, stop: int, wants: Wants
     ) -> list[Frame]:
-        """The frames that begin in the stretches from `start` to `stop`, in their order.
+        """The frames that begin in the stretches from `start` to `stop`, stretch by stretch.
 
         `samples[instant, antenna]` begins at `first_sample`, and is not calibrated. It lacks
         the margins only where the stream does, and a frame that it cuts short is left out.
+        A stream's first stretch may begin long before its first sample, and below 0.
         """
