@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from beamlock import theory
     from beamlock.config import Config, ConfigError, load_config, parse_config
-    from beamlock.messaging.messages import Packet, Scope, Status, Symbols, Telemetry
+    from beamlock.messaging.messages import Channel, Packet, Scope, Status, Symbols, Telemetry
     from beamlock.messaging.subscriber import Subscriber
     from beamlock.receiver import Receiver
     from beamlock.results import Frame, UserResult
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that a subscriber or `--help` does not wait for Numba.
 _HOMES = {
+    "Channel": "messaging.messages",
     "Config": "config",
     "ConfigError": "config",
     "Frame": "results",
@@ -34,6 +35,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Channel",
     "Config",
     "ConfigError",
     "Frame",

@@ -79,6 +79,7 @@ class Publish(Section, frozen=True):
     log: FilePath | None = None
     secret_key: FilePath | None = None
     allowed_clients: tuple[FilePath, ...] = ()
+    channels: bool = False
 
 
 class Workers(Section, frozen=True):
@@ -103,6 +104,11 @@ class Config(Section, frozen=True):
     publish: Publish = Publish()
     workers: Workers = Workers()
     metrics: Metrics = Metrics()
+
+    @property
+    def needs_channels(self) -> bool:
+        """Whether each frame's channels must be fitted."""
+        return self.publish.channels
 
     @property
     def taps(self) -> int:

@@ -1,6 +1,8 @@
 """From a frame's position in the stream to what each user sent."""
 
 import math
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,12 +10,14 @@ from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
 from beamlock.decoding.user import UserDecoder
 from beamlock.dtypes import Samples
+from beamlock.frames.channel_fit import ChannelFit, fit_channels
 from beamlock.frames.clipping import clipped_share
 from beamlock.frames.warm_up import set_ups_like, warm_up_frame
 from beamlock.methods import choose_method
 from beamlock.methods.method import Heard, Reception
 from beamlock.results import Frame
 from beamlock.standard import Wants
+from beamlock.training.delay_basis import delay_model
 from beamlock.training.whitened_beams import is_damaged, without_damage
 from beamlock.waveform.layout import Layout
 
@@ -25,7 +29,7 @@ class FrameDecoder:
 
     def __init__(self, config: Config) -> None:
         self._config, self._waveform = config, config.waveform
-        layout = Layout(config.waveform)
+        self._layout = layout = Layout(config.waveform)
         self._read = WindowReader(config)
         self.margin_samples = config.taps + self._read.margin_samples
         """How many samples before and after a frame `decode` may read."""
@@ -35,7 +39,7 @@ class FrameDecoder:
 
     def warm_up(self) -> None:
         """Compile or load every kernel and plan now, so that no frame has to wait for one."""
-        self.decode(warm_up_frame(self._config), 0, 0)
+        self.decode(warm_up_frame(self._config), 0, 0, Wants(channels=self._config.needs_channels))
         self._method.warm_up()
         for config in set_ups_like(self._config):
             FrameDecoder(config).decode(warm_up_frame(config), 0, 0)
@@ -58,23 +62,46 @@ class FrameDecoder:
             if reception is None or not all(map(_is_finite, reception.heard)):
                 low = max(first - self.margin_samples, 0)
                 stop = first + self._waveform.frame_samples + self.margin_samples
-                reception = self._receive(without_damage(samples[low:stop]), first - low, wants)
-        users = tuple(
-            self._decoders[self._indices[heard.equalized.user]].result(*heard, wants.symbols)
-            for heard in filter(_is_finite, reception.heard)
-        )
+                samples, first = without_damage(samples[low:stop]), first - low
+                reception = self._receive(samples, first, wants)
+        heard = list(filter(_is_finite, reception.heard))
+        users = [self._decoder_of(each).result(*each, wants.symbols) for each in heard]
+        if wants.channels and heard:
+            frame = self._frame(samples, first + reception.offset_samples)
+            fit, carriers = self.fit_channels(frame, heard), self._layout.carriers
+            users = [
+                replace(user, channel=channel, carriers=carriers, noise_power=fit.noise_power)
+                for user, channel in zip(users, fit.channels, strict=True)
+            ]
         return Frame(
             sample=start + reception.offset_samples,
-            users=users,
+            users=tuple(users),
             clipped=clipped_share(training),
             retries_skipped=reception.retries_skipped,
         )
 
-    def _receive(self, samples: Samples, first: int, wants: Wants) -> Reception:
-        def frame_at(offset: int) -> Samples:
-            return self._read(samples, first + offset, self._waveform.frame_samples)
+    def fit_channels(self, frame: Samples, heard: list[Heard]) -> ChannelFit:
+        """From all of `frame[instant, antenna]`, with the decisions as training."""
+        waveform = self._waveform
+        blocks = frame.reshape(-1, waveform.block_samples, frame.shape[1])
+        guesses = [self._decoder_of(each).sent(each.decoded) for each in heard]
+        sent, variances = map(np.array, zip(*guesses, strict=True))
+        cfos = np.array([each.decoded.cfo for each in heard])
+        blocks, bins = blocks[:, waveform.cyclic_prefix :], self._layout.bins
+        return fit_channels(blocks, bins, self._delay_basis, sent, variances, cfos)
 
-        return self._method.receive(frame_at, wants.retries)
+    @cached_property
+    def _delay_basis(self) -> Samples:
+        return delay_model(self._layout, self._config.taps)[0]
+
+    def _decoder_of(self, heard: Heard) -> UserDecoder:
+        return self._decoders[self._indices[heard.equalized.user]]
+
+    def _frame(self, samples: Samples, first: int) -> Samples:
+        return self._read(samples, first, self._waveform.frame_samples)
+
+    def _receive(self, samples: Samples, first: int, wants: Wants) -> Reception:
+        return self._method.receive(lambda move: self._frame(samples, first + move), wants.retries)
 
 
 def _is_finite(heard: Heard) -> bool:

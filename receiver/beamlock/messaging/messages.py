@@ -74,6 +74,22 @@ class Symbols(_AboutUser, kw_only=True, tag="symbols"):
         return np.frombuffer(self.payload, "<c8")
 
 
+class Channel(_AboutUser, kw_only=True, tag="channel"):
+    """A user's channel on every active carrier and antenna."""
+
+    carriers: int
+    antennas: int
+    noise_power: float | None
+    payload: bytes = b""
+
+    @property
+    def response(self) -> "Samples":
+        """[active carrier, antenna]"""
+        import numpy as np
+
+        return np.frombuffer(self.payload, "<c8").reshape(self.carriers, self.antennas)
+
+
 class Status(_Header, kw_only=True, tag="status"):
     """The receiver's state. Counters run from start-up."""
 
@@ -120,8 +136,9 @@ class Scope(_Header, kw_only=True, tag="scope"):
     """For each user heard, some symbols as re, im, re, im, …"""
 
 
-Result: TypeAlias = Packet | Telemetry | Symbols
-Message: TypeAlias = Packet | Telemetry | Symbols | Status | Scope
+Result: TypeAlias = Packet | Telemetry | Symbols | Channel
+Message: TypeAlias = Packet | Telemetry | Symbols | Channel | Status | Scope
+_WithPayload: TypeAlias = Packet | Symbols | Channel
 
 _encoder = msgspec.json.Encoder()
 _decoder: "msgspec.json.Decoder[Message]" = msgspec.json.Decoder(Message)
@@ -135,7 +152,7 @@ def to_lines(messages: list[Message]) -> bytes:
 def to_parts(message: Message) -> list[bytes]:
     """The topic, the JSON header and any payload."""
     topic = message.topic.encode()
-    if not isinstance(message, Packet | Symbols):
+    if not isinstance(message, _WithPayload):
         return [topic, _encoder.encode(message)]
     header = {"type": message.__struct_config__.tag, **msgspec.structs.asdict(message)}
     payload = header.pop("payload")
@@ -152,10 +169,12 @@ def from_parts(parts: list[bytes]) -> Message:
         raise ValueError(str(error)) from None
     if message.v != VERSION:
         raise ValueError(f"the message has version {message.v}, not {VERSION}")
-    if len(parts) != 2 + isinstance(message, Packet | Symbols):
+    if len(parts) != 2 + isinstance(message, _WithPayload):
         raise ValueError(f"a message on {message.topic} cannot have {len(parts)} parts")
-    if isinstance(message, Packet | Symbols):
+    if isinstance(message, _WithPayload):
         message.payload = parts[2]
     if isinstance(message, Symbols) and len(message.payload) % 8:
         raise ValueError("the symbols are not whole complex64 values")
+    if isinstance(message, Channel) and len(parts[2]) != 8 * message.carriers * message.antennas:
+        raise ValueError("the channel is not one complex64 value for each carrier and antenna")
     return message

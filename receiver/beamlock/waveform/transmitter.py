@@ -3,7 +3,7 @@
 import numpy as np
 
 from beamlock.config import Config, ConfigError
-from beamlock.dtypes import Samples
+from beamlock.dtypes import Indices, Samples
 from beamlock.waveform.constellation import modulate
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat
@@ -24,9 +24,19 @@ class Transmitter:
         self._known[1:, layout.pilot_positions] = layout.pilots(user)
 
     @property
+    def carriers(self) -> Indices:
+        """The active carriers' signed numbers, ascending."""
+        return self._layout.carriers.copy()
+
+    @property
     def payload_bytes(self) -> int:
         """The longest payload that one frame holds."""
         return self._format.payload_bytes
+
+    def training(self) -> Samples:
+        """The training symbols, one for each of `carriers`."""
+        training: Samples = self._known[0].copy()
+        return training
 
     def symbols(self, payload: bytes, sequence: int = 0) -> Samples:
         """The data symbols of a frame, in the order sent."""
