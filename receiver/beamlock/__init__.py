@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from beamlock import theory
     from beamlock.config import Config, ConfigError, load_config, parse_config
+    from beamlock.decoding.equalized import Equalized
     from beamlock.messaging.messages import Channel, Packet, Scope, Status, Symbols, Telemetry
     from beamlock.messaging.subscriber import Subscriber
     from beamlock.receiver import Receiver
@@ -20,6 +21,7 @@ _HOMES = {
     "Channel": "messaging.messages",
     "Config": "config",
     "ConfigError": "config",
+    "Equalized": "decoding.equalized",
     "Frame": "results",
     "Packet": "messaging.messages",
     "Receiver": "receiver",
@@ -38,6 +40,7 @@ __all__ = [
     "Channel",
     "Config",
     "ConfigError",
+    "Equalized",
     "Frame",
     "Packet",
     "Receiver",

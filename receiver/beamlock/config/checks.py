@@ -1,10 +1,11 @@
 """What must hold between keys, and what is legal but will work badly."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 
 from beamlock.config import limits
-from beamlock.config.schema import Config, ConfigError
+from beamlock.config.schema import METHODS, Config, ConfigError
 from beamlock.config.sizes import active_carriers, payload_bytes
 
 
@@ -59,7 +60,15 @@ def _check_users(config: Config) -> None:
             )
 
 
+def check_method_name(name: str, *, key: str) -> None:
+    if name not in METHODS and not re.fullmatch(r"\w+(\.\w+)*:\w+(\.\w+)*", name):
+        raise ConfigError(
+            f'{key} must be one of {", ".join(METHODS)} or "package.module:Name", not {name[:80]!r}'
+        )
+
+
 def _check_sync(config: Config) -> None:
+    check_method_name(config.sync.method, key="sync.method")
     active = active_carriers(config.waveform)
     if config.taps >= config.waveform.fft_size:
         raise ConfigError(

@@ -12,6 +12,7 @@ Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
 Positive = Annotated[float, Meta(gt=0)]
 Count = Annotated[int, Meta(ge=0)]
 
+METHODS = ("joint", "fs-beam", "fs-beam-ug", "reference")
 BITS_PER_SYMBOL: dict[Modulation, int] = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 
@@ -59,7 +60,7 @@ class User(Section, frozen=True):
 
 
 class Sync(Section, frozen=True):
-    method: Literal["joint", "fs-beam", "fs-beam-ug"] = "joint"
+    method: str = "joint"
     taps: Annotated[int, Meta(ge=1)] | None = None
     max_cfo: Annotated[float, Meta(ge=0, le=8)] = 0.5
     false_alarm_rate: Annotated[float, Meta(ge=1e-30, le=0.01)] = 1e-10

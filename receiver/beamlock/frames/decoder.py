@@ -14,7 +14,8 @@ from beamlock.frames.channel_fit import ChannelFit, fit_channels
 from beamlock.frames.clipping import clipped_share
 from beamlock.frames.warm_up import set_ups_like, warm_up_frame
 from beamlock.methods import choose_method
-from beamlock.methods.method import Heard, Reception
+from beamlock.methods.method import Equalizer, Heard, Reception
+from beamlock.methods.single_pass import SinglePass
 from beamlock.results import Frame
 from beamlock.standard import Wants
 from beamlock.training.delay_basis import delay_model
@@ -27,7 +28,7 @@ _PLAIN = Wants()
 class FrameDecoder:
     """Decodes each frame on its own, by the configured method."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, equalizer: Equalizer | None = None) -> None:
         self._config, self._waveform = config, config.waveform
         self._layout = layout = Layout(config.waveform)
         self._read = WindowReader(config)
@@ -35,7 +36,9 @@ class FrameDecoder:
         """How many samples before and after a frame `decode` may read."""
         self._indices = {user.id: index for index, user in enumerate(config.users)}
         self._decoders = [UserDecoder(layout, user) for user in config.users]
-        self._method = choose_method(config, layout, self._decoders)
+        self._method = choose_method(config, layout, self._decoders, equalizer)
+        self.is_single_pass = isinstance(self._method, SinglePass)
+        """Then nothing else may mend its failures, or a comparison would not be of the method."""
 
     def warm_up(self) -> None:
         """Compile or load every kernel and plan now, so that no frame has to wait for one."""

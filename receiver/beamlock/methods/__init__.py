@@ -2,17 +2,28 @@
 
 from beamlock.config import Config
 from beamlock.decoding.user import UserDecoder
-from beamlock.methods.method import Method
+from beamlock.methods.method import Equalizer, Method
+from beamlock.methods.plug_in import load_equalizer
+from beamlock.methods.single_pass import SinglePass
 from beamlock.waveform.layout import Layout
 
+# Named, not imported: the paper's bring SciPy, which the default need not wait for.
+_EQUALIZERS = {
+    "fs-beam": "beamlock.methods.fs_beam.equalizer:PaperEqualizer",
+    "fs-beam-ug": "beamlock.methods.fs_beam.equalizer:PaperEqualizer",
+    "reference": "beamlock.methods.reference.equalizer:Reference",
+}
 
-def choose_method(config: Config, layout: Layout, decoders: list[UserDecoder]) -> Method:
-    """Each is imported late: the paper's bring SciPy, which the default need not wait for."""
-    if config.sync.method == "joint":
+
+def choose_method(
+    config: Config, layout: Layout, decoders: list[UserDecoder], equalizer: Equalizer | None = None
+) -> Method:
+    """The method that `config` names, unless the caller brings an `equalizer`."""
+    name = config.sync.method
+    if equalizer is None and name == "joint":
         from beamlock.methods.joint.method import JointMethod
 
         return JointMethod(config, layout, decoders)
-    from beamlock.methods.fs_beam.equalizer import PaperEqualizer
-    from beamlock.methods.single_pass import SinglePass
-
-    return SinglePass(PaperEqualizer(config), config, layout, decoders)
+    if equalizer is None:
+        equalizer = load_equalizer(_EQUALIZERS.get(name, name), config)
+    return SinglePass(equalizer, config, layout, decoders)

@@ -3,6 +3,7 @@
 from beamlock.config import Config
 from beamlock.decoding.user import UserDecoder
 from beamlock.methods.method import Equalizer, FrameAt, Heard, Reception
+from beamlock.methods.plug_in import check
 from beamlock.training.presence import Presence
 from beamlock.waveform.layout import Layout
 
@@ -15,6 +16,7 @@ class SinglePass:
     ) -> None:
         self._equalizer, self._waveform, self._decoders = equalizer, config.waveform, decoders
         self._indices = {user.id: index for index, user in enumerate(config.users)}
+        self._shape = config.waveform.data_blocks, layout.carriers.size
         self._presence = Presence(config, layout)
 
     def warm_up(self) -> None:
@@ -24,7 +26,10 @@ class SinglePass:
         frame, waveform = frame_at(0), self._waveform
         blocks = frame.reshape(-1, waveform.block_samples, frame.shape[1])
         blocks = blocks[:, waveform.cyclic_prefix :]
-        named = sorted(self._equalizer.equalize(blocks), key=lambda e: self._indices[e.user])
+        named = list(self._equalizer.equalize(blocks))
+        for equalized in named:
+            check(equalized, list(self._indices), self._shape)
+        named.sort(key=lambda equalized: self._indices[equalized.user])
         heard = []
         for equalized in named:
             index = self._indices[equalized.user]

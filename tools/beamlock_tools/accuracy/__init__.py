@@ -1,4 +1,4 @@
-"""Measures the receiver against the simulator's truth: `python -m beamlock_tools.accuracy`."""
+"""Measures the receiver against the simulator's truth: `beamlock accuracy`."""
 
 from beamlock_tools.accuracy.measure import Outcome, measure
 from beamlock_tools.accuracy.report import print_tables

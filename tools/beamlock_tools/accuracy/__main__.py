@@ -1,58 +1,9 @@
-"""`python -m beamlock_tools.accuracy`"""
+"""`python -m beamlock_tools.accuracy` is `beamlock accuracy`."""
 
-import multiprocessing
-import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
-from typing import Annotated
 
-import typer
-from threadpoolctl import threadpool_limits
-
-from beamlock_drivers.source import InputError
-from beamlock_tools.accuracy import print_tables, select_rows
-
-
-def main(
-    names: Annotated[
-        list[str] | None,
-        typer.Argument(help="Tables or rows, with * for any text. None lists them."),
-    ] = None,
-    frames: Annotated[int | None, typer.Option(min=1, help="Frames in each row.")] = None,
-    data: Annotated[Path | None, typer.Option(help="The folder of public channel files.")] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Draws everything anew.")] = 0,
-    method: Annotated[str, typer.Option(help="joint, fs-beam or fs-beam-ug.")] = "joint",
-    decode: Annotated[bool, typer.Option(help="Go through SigMF and `beamlock decode`.")] = False,
-    notes: Annotated[bool, typer.Option(help="Tell which packets were lost.")] = False,
-    jobs: Annotated[int, typer.Option(min=1, help="Rows measured at once.")] = 1,
-) -> None:
-    """Measure rows of the accuracy tables. The exit status is 1 if one misses a target."""
-    if method not in ("joint", "fs-beam", "fs-beam-ug"):
-        raise typer.BadParameter("choose joint, fs-beam or fs-beam-ug", param_hint="--method")
-    if not names:
-        for table, rows in select_rows(["*"]).items():
-            print(f"{table}: {' '.join(row.name for row in rows)}\n")
-        return
-    threadpool_limits(1)
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-        all_met = print_tables(
-            names,
-            data=data,
-            notes=notes,
-            map_rows=pool.map if jobs > 1 else map,
-            frames=frames,
-            seed=seed,
-            method=method,
-            by_command=decode,
-        )
-    raise typer.Exit(0 if all_met else 1)
-
+from beamlock_tools.__main__ import main
 
 if __name__ == "__main__":
-    try:
-        typer.run(main)
-    except InputError as error:
-        print(error, file=sys.stderr)
-        sys.exit(2)
+    sys.argv.insert(1, "accuracy")
+    main()

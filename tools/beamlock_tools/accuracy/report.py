@@ -1,6 +1,7 @@
 """Printing measured rows as Markdown tables."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,9 @@ from beamlock_tools.accuracy.measure import Outcome, measure
 from beamlock_tools.accuracy.row import Row
 from beamlock_tools.accuracy.rows import select_rows
 
-RowMapper = Callable[[Callable[[Row], Outcome], Sequence[Row]], Iterable[Outcome]]
+Trial = tuple[Row, str]
+"""A row, and a method's name."""
+RowMapper = Callable[[Callable[[Trial], Outcome], Sequence[Trial]], Iterable[Outcome]]
 
 _CELLS: dict[str, Callable[[Row, Outcome], str]] = {
     "symbols wrong": lambda _, o: f"{o.score.symbol_errors}/{o.score.symbols}",
@@ -44,6 +47,7 @@ def print_tables(
     data: Path | None = None,
     notes: bool = False,
     map_rows: RowMapper = map,
+    methods: Sequence[str] = ("joint",),
     **options: Any,
 ) -> bool:
     """Print each row as it is done, and return whether all of them met their targets.
@@ -52,22 +56,24 @@ def print_tables(
     process pool's `map`. `notes` tells which packets were lost.
     """
     tables = select_rows(patterns, data)
-    runnable = [row for rows in tables.values() for row in rows if row.scenes]
-    outcomes = iter(map_rows(functools.partial(measure, **options), runnable))
+    trials = {name: list(itertools.product(rows, methods)) for name, rows in tables.items()}
+    runnable = [trial for each in trials.values() for trial in each if trial[0].scenes]
+    outcomes = iter(map_rows(functools.partial(_measure, **options), runnable))
     all_met = True
-    for table, rows in tables.items():
+    for table, pairs in trials.items():
+        labels = [f"{row.name}, {method}" if methods[1:] else row.name for row, method in pairs]
         columns = _COLUMNS.get(table, _PACKET_COLUMNS)
         headings = (table, "scene", *columns, "targets")
-        widths = [max(len(row.name) for row in rows), max(len(row.description) for row in rows)]
+        widths = [max(map(len, labels)), max(len(row.description) for row, _ in pairs)]
         widths += [14 if column in ("symbols wrong", "delivered") else 12 for column in columns]
         widths = [max(pair) for pair in zip([*widths, 0], map(len, headings), strict=True)]
         print()
         _print_line(headings, widths)
         _print_line(["-" * width for width in widths], widths)
-        for row in rows:
+        for label, (row, _) in zip(labels, pairs, strict=True):
             if not row.scenes:
                 cells = ["-"] * len(columns) + ["skipped: needs --data"]
-                _print_line([row.name, row.description, *cells], widths)
+                _print_line([label, row.description, *cells], widths)
                 continue
             outcome = next(outcomes)
             all_met &= not outcome.misses
@@ -75,10 +81,15 @@ def print_tables(
             verdict = "none" if row.is_limit else "met"
             if outcome.misses:
                 verdict = f"MISSED: {', '.join(outcome.misses)}"
-            _print_line([row.name, row.description, *cells, verdict], widths)
+            _print_line([label, row.description, *cells, verdict], widths)
             for note in outcome.score.notes if notes else ():
                 print(f"    {note}")
     return all_met
+
+
+def _measure(trial: Trial, **options: Any) -> Outcome:
+    row, method = trial
+    return measure(row, method=method, **options)
 
 
 def _print_line(cells: Sequence[str], widths: Sequence[int]) -> None:

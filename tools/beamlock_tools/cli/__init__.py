@@ -15,7 +15,7 @@ _PANELS = {
     "Receive": ("demo", "run", "decode", "listen", "monitor"),
     "Make signals": ("simulate", "replay", "transmit"),
     "Set up": ("doctor", "calibrate", "record", "keys"),
-    "Measure": ("bench", "reproduce", "soak"),
+    "Measure": ("accuracy", "bench", "reproduce", "soak"),
 }
 
 

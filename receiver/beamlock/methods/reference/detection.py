@@ -5,13 +5,19 @@ import numpy as np
 from beamlock.dtypes import Floats, Indices, Samples
 from beamlock.methods.reference.sync import Fit, power, rotations
 
+# Beams that hold less than this share of every user's power cost time, and add about nothing.
 _BEAM_SHARE = 2e-3
+# A user this far below the noise in a beam is taken for noise there.
 _LEAST_PAIR_SNR = 0.1
+# Interference that may be left, over the noise.
 _TOLERANCE = 0.15
+# Only users in one direction take more than ten.
 _MOST_ITERATIONS = 60
+# Removing the bias of a carrier that holds next to nothing would only blow up its noise.
+_LEAST_GAIN = 0.02
 
 
-class _Links:
+class _ChannelOperator:
     """Σₖ E(φₖ)·Fᴴ·diag(Hₖ), at one FFT for each (user, beam) marked in `linked`."""
 
     def __init__(self, responses: Samples, turns: Samples, linked: np.ndarray) -> None:
@@ -60,18 +66,18 @@ def detect(blocks: Samples, fit: Fit, bins: Indices) -> tuple[Samples, Floats]:
     interference = (power(gram).sum(axis=2).T / diagonal[:, 0] - diagonal[:, 0]).mean(axis=1)
 
     turns = rotations(fit.cfos, size)
-    residual = _Links(responses, turns, linked).match(received)
+    residual = _ChannelOperator(responses, turns, linked).match(received)
     solution = residual / diagonal
     if interference.max() > _TOLERANCE:
         # A beam that one user has to itself is diagonal, and needs no FFT.
         shared = linked.sum(axis=0) > 1
-        links = _Links(responses[:, shared], turns, linked[:, shared])
+        operator = _ChannelOperator(responses[:, shared], turns, linked[:, shared])
         lone = 1 + power(responses[:, ~shared]).sum(axis=1, keepdims=True)
         tolerance = _TOLERANCE * bins.size / (errors * diagonal[:, 0]).mean(axis=1).max()
         direction, solution = solution, np.zeros_like(solution)
         left = _dots(residual, direction)
         for _ in range(_MOST_ITERATIONS):
-            image = lone * direction + links.match(links.signal(direction))
+            image = lone * direction + operator.match(operator.signal(direction))
             length = left / _dots(direction, image)
             solution += length * direction
             residual -= length * image
@@ -82,7 +88,7 @@ def detect(blocks: Samples, fit: Fit, bins: Indices) -> tuple[Samples, Floats]:
                 break
             direction = step + left / before * direction
 
-    kept = np.maximum(1 - errors[:, bins], np.float32(0.02))
+    kept = np.maximum(1 - errors[:, bins], np.float32(_LEAST_GAIN))
     return solution[..., bins] / kept[:, None], errors[:, bins] / kept
 
 

@@ -11,9 +11,22 @@ from beamlock.training.delay_basis import delay_model
 from beamlock.training.null_distribution import NullDistribution
 from beamlock.waveform.layout import Layout
 
-_PLAUSIBLE = 4.5
+# A user this many standard deviations above chance is fitted; the CRC has the last word.
+_LEAST_Z = 4.5
+# Only a crowd takes more than ten.
 _MOST_SWEEPS = 40
+# A sweep that moves the fit by less than this share of its own error is the last.
 _SETTLED = 0.02
+# The others' fits are never credited with more of the block than this, so `boost` stays finite.
+_MOST_LOAD = 0.85
+# A block has mean power 1, and single precision resolves about this much of its energy.
+_LEAST_ENERGY = 1e-5
+# A beam is given the common noise floor if its own measurement lies within these factors of it.
+_NOISE_RANGE = (0.8, 1.5)
+# This share of the expected delay profile stays, so that no delay is ever ruled out.
+_PROFILE_FLOOR = 0.03
+# Larger steps converge sooner in a crowd, and overshoot.
+_MOST_RELAXATION, _MOST_CFO_STEP = 1.6, 0.25
 
 
 class Fit(NamedTuple):
@@ -67,13 +80,15 @@ class Sync:
                 projected = model.conj() @ block
 
                 # The others' fits have absorbed part of the noise, and of this user.
-                others = np.minimum(unknowns.sum(axis=0) - unknowns[k], 0.85 * self._carriers)
+                others = np.minimum(unknowns.sum(axis=0) - unknowns[k], _MOST_LOAD * self._carriers)
                 boost = self._carriers / (self._carriers - others)
-                outside = np.maximum(power(block).sum(axis=0) - power(projected).sum(axis=0), 1e-5)
+                outside = np.maximum(
+                    power(block).sum(axis=0) - power(projected).sum(axis=0), _LEAST_ENERGY
+                )
                 measured = (
                     outside * (self._size / (self._size - dimensions)) / (self._size - others)
                 )
-                noise = np.clip(np.float32(floor), 0.8 * measured, 1.5 * measured)
+                noise = np.clip(np.float32(floor), *(factor * measured for factor in _NOISE_RANGE))
                 error = boost * noise
 
                 alone = power(taps[k] + (projected - taps[k]) * boost)
@@ -86,17 +101,19 @@ class Sync:
                 change = (power(new - taps[k]) / noise).sum() / max(unknowns[k].sum(), 1)
                 taps[k] = new
                 seen = np.maximum((alone - error) @ (strength / (strength + error) ** 2), 1e-20)
-                profiles[k] = 0.97 * seen * self._profile.sum() / seen.sum() + 0.03 * self._profile
+                seen *= self._profile.sum() / seen.sum()
+                profiles[k] = seen + _PROFILE_FLOOR * (self._profile - seen)
 
                 # One Gauss-Newton step on the CFO.
                 signal = model.T @ new
-                slope = self._times @ (signal.conj() * block).imag @ (1 / noise)
-                stiffness = self._times**2 @ power(signal) @ (1 / (noise * np.minimum(boost, 1.6)))
-                turn = slope / (stiffness * (1 - weights.sum() / self._carriers) + 1e-20)
-                step = float(np.clip(turn * self._size / math.tau, -0.25, 0.25))
+                gradient = self._times @ (signal.conj() * block).imag @ (1 / noise)
+                relaxed = noise * np.minimum(boost, _MOST_RELAXATION)
+                curvature = self._times**2 @ power(signal) @ (1 / relaxed)
+                turn = gradient / (curvature * (1 - weights.sum() / self._carriers) + 1e-20)
+                step = float(np.clip(turn * self._size / math.tau, -_MOST_CFO_STEP, _MOST_CFO_STEP))
                 cfos[k] += step
                 residual = block - signal * rotations(step, self._size)[:, None]
-                largest_change = max(largest_change, change, stiffness * turn**2 / 4)
+                largest_change = max(largest_change, change, curvature * turn**2 / 4)
             floor = float(np.median(noise))
             if largest_change < _SETTLED:
                 break
@@ -107,10 +124,10 @@ class Sync:
         weights = np.minimum(self._profile, 1)
         powers = power(self._matched.reshape(-1, self._size) @ beams)
         powers = powers.reshape(*self._matched.shape[:3], -1)  # [user, trial, dimension, beam]
-        outside = np.maximum(power(beams).sum(axis=0) - powers.sum(axis=2), 1e-5)
+        outside = np.maximum(power(beams).sum(axis=0) - powers.sum(axis=2), _LEAST_ENERGY)
         ratio = weights @ powers / weights.sum() * (self._size - weights.size) / outside
         chance = math.sqrt(1 / weights.sum() + 1 / (self._size - weights.sum())) / 2
-        deviations = np.maximum(np.sqrt(ratio) - 1, 0) / chance
-        standings = deviations.max(axis=(1, 2))
-        users = np.argsort(-standings)[: np.count_nonzero(standings > _PLAUSIBLE)]
-        return users, self._trial_cfos[(deviations[users] ** 2).sum(axis=2).argmax(axis=1)]
+        z_scores = np.maximum(np.sqrt(ratio) - 1, 0) / chance
+        peak_z = z_scores.max(axis=(1, 2))
+        users = np.argsort(-peak_z)[: np.count_nonzero(peak_z > _LEAST_Z)]
+        return users, self._trial_cfos[(z_scores[users] ** 2).sum(axis=2).argmax(axis=1)]

@@ -16,7 +16,7 @@ from beamlock_tools.bench.workloads import Workload
 
 def compare(session: Session) -> Iterator[Figure]:
     """the joint receiver's first attempt, from a frame's samples to its packets, in one process:
-    no reading, frame finding or publishing; the twin also leaves out telemetry, DC and drift"""
+    no reading, frame finding or publishing; the twin also leaves out DC and drift"""
     for workload in session.workloads:
         session.say(f"{workload.name}: plain NumPy")
         yield from _compare(session, workload.by_method("joint"))

@@ -9,6 +9,8 @@ from beamlock.dtypes import Bits, Doubles, Floats, Samples
 from beamlock.methods.reference.sync import power
 from beamlock.waveform.constellation import half_spacing, nearest_points
 
+# The variance of the turn that one block foretells, over that of a phase; as in the tuned tracker.
+_TURN_VARIANCE_RATIO = 40
 _WANDER_RAD2 = math.radians(2.5) ** 2
 
 
@@ -24,21 +26,31 @@ def track(
     variance = 1 / (2 * weights.sum(axis=1, dtype=float))
     measured = np.zeros((1 + blocks, users))
     phase, rate = np.zeros(users), turns_rad
-    doubt, cross, rate_doubt = variance, 0 * variance, 40 * variance + _WANDER_RAD2
+    phase_variance, cross, rate_variance = (
+        variance,
+        0 * variance,
+        _TURN_VARIANCE_RATIO * variance + _WANDER_RAD2,
+    )
     is_pilot = pilots[0, 0] != 0
     for block in range(blocks):
         phase = phase + rate
-        doubt, cross = doubt + 2 * cross + rate_doubt + _WANDER_RAD2, cross + rate_doubt
+        phase_variance, cross = (
+            phase_variance + 2 * cross + rate_variance + _WANDER_RAD2,
+            cross + rate_variance,
+        )
         turned = symbols[:, block] * np.exp(-1j * phase).astype(np.complex64)[:, None]
         decided = np.where(is_pilot, pilots[:, block], nearest_points(turned, bits))
         surprise = np.angle(np.vecdot(decided, turned * weights))
         measured[1 + block] = phase + surprise
-        gain, rate_gain = doubt / (doubt + variance), cross / (doubt + variance)
+        gain, rate_gain = (
+            phase_variance / (phase_variance + variance),
+            cross / (phase_variance + variance),
+        )
         phase, rate = phase + gain * surprise, rate + rate_gain * surprise
-        doubt, cross, rate_doubt = (
-            doubt * (1 - gain),
+        phase_variance, cross, rate_variance = (
+            phase_variance * (1 - gain),
             cross * (1 - gain),
-            rate_doubt - rate_gain * cross,
+            rate_variance - rate_gain * cross,
         )
     times = np.arange(1 + blocks) - blocks / 2
     rate = times @ measured / (times @ times)

@@ -4,7 +4,7 @@ It has the real receiver's steps: beams, a search for users and coarse CFOs, the
 detection, phase tracking, soft bits, Viterbi and the CRC. It works in complex64 on one frame at a
 time, vectorized over beams, blocks, carriers, states and users. To its advantage it leaves out
 frame finding, calibration, DC removal, a second search for weak users, clock drift and phase
-wander, angles and other telemetry, and all retries. Tables that are made once are shared.
+wander, and all retries. Tables that are made once are shared.
 """
 
 import math
@@ -15,8 +15,7 @@ import numpy as np
 
 from beamlock import Config
 from beamlock.dtypes import Samples
-from beamlock.methods.reference.detection import detect
-from beamlock.methods.reference.sync import Sync, power
+from beamlock.methods.reference.equalizer import Reference
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat
 from beamlock_tools.bench.twin.decoding import soft_bits, track, viterbi
@@ -33,7 +32,8 @@ class NumpyReceiver:
     def __init__(self, config: Config) -> None:
         self._config, self._layout = config, Layout(config.waveform)
         layout = self._layout
-        self._sync = Sync(config, layout)
+        self._reference = Reference(config)
+        self._indices = {user.id: index for index, user in enumerate(config.users)}
         self._formats = [PacketFormat(layout, user) for user in config.users]
         shape = len(config.users), config.waveform.data_blocks, layout.carriers.size
         self._pilots = np.zeros(shape, np.complex64)
@@ -44,21 +44,19 @@ class NumpyReceiver:
         """By user id. `frame` is [instant, antenna] from the frame's first sample to its last."""
         waveform, data = self._config.waveform, self._layout.data_positions
         blocks = frame.reshape(-1, waveform.block_samples, frame.shape[1])
-        beams = np.fft.fft(blocks[:, waveform.cyclic_prefix :], norm="ortho").view(np.complex64)
-        scale = math.sqrt(power(beams[0]).mean()) or 1.0
-        fit = self._sync(beams[0] / scale)
-        if not len(fit.users):
-            return {}
-        fit = fit._replace(responses=fit.responses * scale, noise_power=fit.noise_power * scale**2)
-        symbols, variances = detect(beams[1:], fit, self._layout.bins)
+        found = self._reference.equalize(blocks[:, waveform.cyclic_prefix :])
+        indices = np.array([self._indices[each.user] for each in found])
+        training_cfos = np.array([each.cfo for each in found])
+        symbols = np.array([each.symbols for each in found])
+        variances = np.array([each.noise_variance for each in found])
 
         alike = defaultdict(list)
-        for row, user in enumerate(fit.users):
+        for row, user in enumerate(indices):
             alike[self._formats[user].bits_per_symbol, self._config.users[user].code].append(row)
         turn_per_cfo = math.tau * waveform.block_samples / waveform.fft_size
         heard = {}
         for (bits, code), rows in alike.items():
-            users, cfos = fit.users[rows], fit.cfos[rows]
+            users, cfos = indices[rows], training_cfos[rows]
             weights = np.reciprocal(variances[rows])
             tracked, turns_rad = track(
                 symbols[rows], weights, self._pilots[users], bits, cfos * turn_per_cfo
