@@ -12,7 +12,7 @@ from beamlock_tools.terminal import progress
 
 if TYPE_CHECKING:
     from beamlock import Config
-    from beamlock_tools.simulator.scene import Span, Tone
+    from beamlock_tools.simulator.scene import BusyBand, GainStep, NoiseBurst, Span, Tone
 
 _PAPER_SET_UP = """\
 [waveform]
@@ -60,8 +60,12 @@ def command(
     snr_db: Annotated[str, _user("dB at one antenna.")] = "10",
     cfo: Annotated[str, _user("In carrier spacings.")] = "-0.2:0.2",
     delay: Annotated[str, _user("Samples until the first path.")] = "0",
+    offset: Annotated[
+        str, _user("Whole samples by which a user starts late, up to a frame; any: 0 to a frame.")
+    ] = "0",
     clock_ppm: Annotated[str, _user("Error of the sample clock.")] = "0",
     phase_noise_deg: Annotated[float, _channel("Each user's rms wander, in degrees a block.")] = 0,
+    leak_dbc: Annotated[float | None, _channel("Each user's carrier leaks, in dBc.")] = None,
     activity: Annotated[float, _channel("The chance that a user sends in a frame.")] = 1,
     channel: Annotated[
         Path | None, _channel("Paths or responses (.npz), or a CDL table (.json).")
@@ -80,8 +84,21 @@ def command(
     iq_phase_deg: Annotated[float, _radio("IQ imbalance, in degrees.")] = 0,
     level_dbfs: Annotated[float, _radio("The rms of I and of Q, in dB of full scale.")] = -20,
     bits: Annotated[int | None, _radio("Round to this many bits, and clip at full scale.")] = None,
+    gain_step_db: Annotated[
+        str | None, _radio("The gain steps within each frame: VALUE or LOW:HIGH.")
+    ] = None,
+    gain_step_antenna: Annotated[
+        list[int] | None, _radio("Only this antenna's gain steps. May be repeated.")
+    ] = None,
     tone: Annotated[
         list[str] | None, _other("In carriers, dB, degrees. May be repeated.", metavar="F,P,A")
+    ] = None,
+    burst: Annotated[
+        list[str] | None,
+        _other("Noise in each frame: dB, degrees, blocks, its first sample.", metavar="P,A,B,S"),
+    ] = None,
+    busy_band: Annotated[
+        str | None, _other("Noise that comes and goes: dB, degrees, samples.", metavar="P,A,S")
     ] = None,
     noise_step_db: Annotated[float, _other("The noise steps up and down by this many dB.")] = 0,
     stranger: Annotated[
@@ -107,9 +124,16 @@ def command(
         delays,
         _spans("--clock-ppm", clock_ppm, len(ids)),
     )
+    offset = offset.replace("any", f"0:{set_up.waveform.frame_samples}")
     senders = tuple(
-        replace(simulator.Sender(*values), phase_noise_deg=phase_noise_deg, activity=activity)
-        for values in zip(*columns, strict=True)
+        replace(
+            simulator.Sender(*values),
+            phase_noise_deg=phase_noise_deg,
+            activity=activity,
+            offset_samples=offsets,
+            leak_dbc=leak_dbc,
+        )
+        for offsets, *values in zip(_spans("--offset", offset, len(ids)), *columns, strict=True)
     )
     if channel and (doppler_hz or taps is not None):
         raise InputError("--doppler-hz and --taps are for the one-ring model: leave out --channel")
@@ -142,6 +166,9 @@ def command(
         tones=tuple(_tone(text) for text in tone or ()),
         noise_step_db=noise_step_db,
         seed=seed,
+        bursts=tuple(_burst(text) for text in burst or ()),
+        busy_band=_busy_band(busy_band) if busy_band else None,
+        gain_step=_gain_step(gain_step_db, gain_step_antenna or []),
     )
     # A scene that cannot run must fail before it overwrites an older recording.
     next(iter(simulator.Simulation(scene)), None)
@@ -204,3 +231,30 @@ def _tone(text: str) -> "Tone":
     if len(numbers) not in (2, 3):
         raise typer.BadParameter("give CARRIER,DB or CARRIER,DB,ANGLE", param_hint="--tone")
     return Tone(*numbers)
+
+
+def _burst(text: str) -> "NoiseBurst":
+    from beamlock_tools.simulator import NoiseBurst
+
+    numbers = _numbers("--burst", text, ",")
+    if len(numbers) > 4:
+        raise typer.BadParameter("give DB[,ANGLE[,BLOCKS[,SAMPLE]]]", param_hint="--burst")
+    return NoiseBurst(*numbers)
+
+
+def _busy_band(text: str) -> "BusyBand":
+    from beamlock_tools.simulator import BusyBand
+
+    numbers = _numbers("--busy-band", text, ",")
+    if len(numbers) > 3:
+        raise typer.BadParameter("give DB[,ANGLE[,SAMPLES]]", param_hint="--busy-band")
+    band = BusyBand(numbers[0], numbers[1]) if len(numbers) > 1 else BusyBand(numbers[0])
+    return replace(band, stretch_samples=round(numbers[2])) if len(numbers) > 2 else band
+
+
+def _gain_step(text: str | None, antennas: list[int]) -> "GainStep | None":
+    from beamlock_tools.simulator import GainStep
+
+    if text is None and antennas:
+        raise typer.BadParameter("give --gain-step-db too", param_hint="--gain-step-antenna")
+    return GainStep(_spans("--gain-step-db", text, 1)[0], tuple(antennas)) if text else None

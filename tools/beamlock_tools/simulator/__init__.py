@@ -3,13 +3,24 @@
 from beamlock_tools.simulator.channel_files import load_channel
 from beamlock_tools.simulator.channels import OneRing
 from beamlock_tools.simulator.presets import bench_top_config, paper_config, senders_for
-from beamlock_tools.simulator.scene import Frontend, Scene, Sender, Tone
+from beamlock_tools.simulator.scene import (
+    BusyBand,
+    Frontend,
+    GainStep,
+    NoiseBurst,
+    Scene,
+    Sender,
+    Tone,
+)
 from beamlock_tools.simulator.stream import Piece, Simulation
 from beamlock_tools.simulator.truth import FrameTruth, UserTruth
 
 __all__ = [
+    "BusyBand",
     "FrameTruth",
     "Frontend",
+    "GainStep",
+    "NoiseBurst",
     "OneRing",
     "Piece",
     "Scene",

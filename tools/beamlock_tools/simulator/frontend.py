@@ -38,6 +38,8 @@ class Radios:
 
         levels_db = [max(scene.noise_step_db, 0), *(tone.power_db for tone in scene.tones)]
         levels_db += [max(bounds(sender.snr_db)) for sender in scene.senders]
+        levels_db += [burst.power_db for burst in scene.bursts]
+        levels_db += [scene.busy_band.power_db] if scene.busy_band else []
         levels_db += [] if frontend.dc_db is None else [frontend.dc_db]
         total = sum(10 ** (level_db / 10) for level_db in levels_db)
         self.noise_power: float = 2 * 10 ** (frontend.level_dbfs / 10) / total
@@ -57,6 +59,14 @@ class Radios:
         first, filters = delay_filters(self.delay_samples)
         return first_tap + first, fftconvolve(taps, filters[None], axes=-2)
 
+    def plane_wave(self, power_db: float, doa_deg: float) -> Samples:
+        """[antenna]: what each gives for a wave of that power over the noise."""
+        amplitude = math.sqrt(self.noise_power * 10 ** (power_db / 10))
+        cosine = np.cos(np.radians([doa_deg]))
+        wave = sum_rays(np.full(1, amplitude, np.complex64), cosine, self._scene.config)
+        received: Samples = wave * self.gains
+        return received
+
     def background(self, first_sample: int, count: int) -> Samples:
         """Noise and tones, [instant, antenna]."""
         scene = self._scene
@@ -68,11 +78,9 @@ class Radios:
             raised = instants // scene.noise_step_samples % 2 == 1
             samples[raised] *= 10 ** (scene.noise_step_db / 20)
         for tone in scene.tones:
-            amplitude = math.sqrt(self.noise_power * 10 ** (tone.power_db / 10))
-            cosine = np.cos(np.radians([tone.doa_deg]))
-            wave = sum_rays(np.full(1, amplitude, np.complex64), cosine, scene.config)
+            wave = self.plane_wave(tone.power_db, tone.doa_deg)
             cycles = tone.carrier / scene.config.waveform.fft_size * instants
-            samples += np.outer(phasors(2 * np.pi * cycles), wave * self.gains)
+            samples += np.outer(phasors(2 * np.pi * cycles), wave)
         return samples
 
     def digitize(self, samples: Samples) -> Samples:

@@ -31,6 +31,20 @@ class Arrival:
 
 
 @dataclass(frozen=True)
+class Leak:
+    """A sender's carrier at the array."""
+
+    steps_rad: Doubles
+    """[Doppler line], the turn from one sample to the next."""
+    gains: Samples
+    """[Doppler line, antenna]"""
+
+    def add_to(self, samples: Samples, first_sample: int) -> None:
+        instants = np.arange(first_sample, first_sample + len(samples))
+        samples += phasors(np.outer(instants, self.steps_rad)) @ self.gains
+
+
+@dataclass(frozen=True)
 class _State:
     doa_deg: float | None
     snr_db: float
@@ -52,22 +66,26 @@ class Link:
             config = msgspec.structs.replace(config, users=(User(sender.id),))
         self._transmitter = Transmitter(config, sender.id)
         # A stream for each purpose, so that changing one thing in a scene redraws nothing else.
-        seeds = np.random.SeedSequence([scene.seed, 1, sender.id]).spawn(4)
+        seeds = np.random.SeedSequence([scene.seed, 1, sender.id]).spawn(5)
         self._channel_seed = seeds[0]
         self._channel_rng, self._span_rng, self._traffic_rng, self._phase_rng = map(
-            np.random.default_rng, seeds
+            np.random.default_rng, seeds[:4]
         )
+        self._offset_rng = np.random.default_rng(seeds[4])
+        self._offset: int | None = None
+        self._free_from: int | None = None
         self._swing_phases, self._swing_rates = self._span_rng.random((2, len(_SPANS)))
         self._state: _State | None = None
         self._sequence = 0
 
     def send(self, frame: int, start: int) -> Arrival | None:
-        """The frame that starts at `start`, or None if the sender stays silent."""
+        """Its part in the scene's frame at `start`, or None if the sender stays silent."""
         sender, waveform = self._sender, self._scene.config.waveform
         if self._state is None or self._scene.motion != "fixed":
             self._state = self._draw(frame)
         if self._traffic_rng.random() >= sender.activity:
             return None
+        start = self._own_start(start)
         state, sequence = self._state, self._sequence
         self._sequence = (sequence + 1) % 65536
         payload = self._traffic_rng.bytes(self._transmitter.payload_bytes)
@@ -88,6 +106,7 @@ class Link:
         turns = phasors(radians[:, None] + np.outer(instants, doppler_steps))
         truth = UserTruth(
             user=sender.id,
+            start=start,
             sequence=sequence,
             payload=payload,
             symbols=self._transmitter.symbols(payload, sequence),
@@ -101,6 +120,24 @@ class Link:
         )
         copies = (turns[:, :, None] * delayed[:, None, :]).reshape(instants.size, -1)
         return Arrival(first_sample, copies, state.taps.reshape(-1, antennas), truth)
+
+    def leak(self) -> Leak | None:
+        """Through the channel and with the CFO of the latest `send`."""
+        state, waveform = self._state, self._scene.config.waveform
+        if state is None or self._sender.leak_dbc is None:
+            return None
+        shifts_hz = state.cfo * waveform.carrier_spacing_hz + np.array(state.doppler_hz)
+        gains = 10 ** (self._sender.leak_dbc / 20) * state.taps.sum(axis=1)
+        return Leak(2 * np.pi * shifts_hz / waveform.sample_rate_hz, gains)
+
+    def _own_start(self, start: int) -> int:
+        if self._offset is None or self._scene.motion == "redraw":
+            self._offset = round(self._offset_rng.uniform(*bounds(self._sender.offset_samples)))
+        start += self._offset
+        if self._free_from is not None:
+            start = max(start, self._free_from)
+        self._free_from = start + self._scene.config.waveform.frame_samples
+        return start
 
     def _shares(self, frame: int) -> Doubles:
         """Where each of the sender's values lies within its span, from 0 to 1."""

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -37,9 +38,9 @@ def write_recording(
         for piece in simulation:
             writer.write(piece.samples)
             if piece.frame:
-                for user in piece.frame.users:
+                for user in sorted(piece.frame.users, key=attrgetter("start")):
                     fields = _annotation(piece.frame.index, user)
-                    writer.annotate(piece.first_sample, len(piece.samples), fields)
+                    writer.annotate(user.start, len(piece.samples), fields)
                 advance(1)
     return writer.meta_path
 

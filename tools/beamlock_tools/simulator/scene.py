@@ -46,11 +46,18 @@ class Sender:
     iq_phase_deg: float = 0.0
     activity: float = 1.0
     """The chance that it sends in a frame."""
+    offset_samples: Span = 0.0
+    """How many whole samples after the scene's frame its own begins: no common timing.
+
+    It never begins before its last frame has ended.
+    """
+    leak_dbc: float | None = None
+    """Its carrier leaks all the time, this far above its frames' power."""
 
     def __post_init__(self) -> None:
         _check(self, id=(0, 65535), doa_deg=(0, 180), snr_db=_DECIBELS, cfo=(-2048, 2048))
         _check(self, clock_ppm=(-1000, 1000), phase_noise_deg=(0, 360), activity=(0, 1))
-        _check(self, iq_gain_db=(-20, 20), iq_phase_deg=(-90, 90))
+        _check(self, iq_gain_db=(-20, 20), iq_phase_deg=(-90, 90), leak_dbc=_DECIBELS)
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,50 @@ class Tone:
 
     def __post_init__(self) -> None:
         _check(self, carrier=(-2048, 2048), power_db=_DECIBELS, doa_deg=(0, 180))
+
+
+@dataclass(frozen=True)
+class NoiseBurst:
+    """A stranger's white noise, which arrives as a plane wave once in every frame."""
+
+    power_db: float
+    """Over the noise at one antenna."""
+    doa_deg: float = 85.0
+    blocks: float = 2.0
+    at_samples: Span | None = None
+    """From the frame's start to the burst's. By default anywhere within the frame."""
+
+    def __post_init__(self) -> None:
+        _check(self, power_db=_DECIBELS, doa_deg=(0, 180))
+
+
+@dataclass(frozen=True)
+class BusyBand:
+    """A stranger's white noise, a plane wave that is on in a `share` of all stretches."""
+
+    power_db: float
+    """Over the noise at one antenna."""
+    doa_deg: float = 85.0
+    stretch_samples: int = 700
+    share: float = 0.5
+
+    def __post_init__(self) -> None:
+        _check(self, power_db=_DECIBELS, doa_deg=(0, 180), stretch_samples=(1, inf), share=(0, 1))
+
+
+@dataclass(frozen=True)
+class GainStep:
+    """The radios' gain steps once in every frame, noise and all, and returns at the frame's end."""
+
+    gain_db: Span
+    antennas: tuple[int, ...] = ()
+    """By default all."""
+    at_samples: Span | None = None
+    """From the frame's start to the step. By default anywhere within the frame."""
+    phase_deg: Span = 0.0
+
+    def __post_init__(self) -> None:
+        _check(self, gain_db=_DECIBELS, phase_deg=(-180, 180))
 
 
 @dataclass(frozen=True)
@@ -114,14 +165,23 @@ class Scene:
     """The noise rises by this much, and falls again, every `noise_step_samples`."""
     noise_step_samples: int = 10_000
     seed: int = 0
+    bursts: tuple[NoiseBurst, ...] = ()
+    busy_band: BusyBand | None = None
+    gain_step: GainStep | None = None
 
     def __post_init__(self) -> None:
         _check(self, frames=(0, inf), gap_samples=(0, inf), tail_samples=(0, inf), seed=(0, inf))
         _check(self, drift_frames=(1, inf), noise_step_db=_DECIBELS, noise_step_samples=(1, inf))
         within_a_block = (0, self.config.waveform.block_samples)
         _check(self.frontend, max_delay_samples=within_a_block)
+        frame_samples = self.config.waveform.frame_samples
         for sender in self.senders:
-            _check(sender, delay_samples=within_a_block)
+            _check(sender, delay_samples=within_a_block, offset_samples=(0, frame_samples))
+        for burst in self.bursts:
+            _check(burst, blocks=(0, 1 + self.config.waveform.data_blocks))
+            _check(burst, at_samples=(-frame_samples, frame_samples))
+        if self.gain_step:
+            _check(self.gain_step, at_samples=(0, frame_samples))
         if isinstance(self.channel, OneRing):
             _check(self.channel, spread_deg=(0, 180), taps=(1, self.config.waveform.fft_size))
             _check(self.channel, doppler_hz=(0, self.config.waveform.sample_rate_hz))
@@ -130,6 +190,8 @@ class Scene:
         antennas = self.config.array.antennas
         if not all(0 <= antenna < antennas for antenna in self.frontend.dead_antennas):
             raise InputError(f"dead_antennas must lie from 0 to {antennas - 1}")
+        if self.gain_step and not set(self.gain_step.antennas) <= set(range(antennas)):
+            raise InputError(f"a gain step's antennas must lie from 0 to {antennas - 1}")
 
     def without_cfo(self) -> Self:
         """The same channels, payloads and noise from perfectly tuned senders."""

@@ -1,15 +1,15 @@
 """A scene as a stream of samples, in constant memory."""
 
 import itertools
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from beamlock.dtypes import Samples
+from beamlock_tools.simulator.disturbances import Disturbances, Signal
 from beamlock_tools.simulator.frontend import Radios
-from beamlock_tools.simulator.link import Arrival, Link
+from beamlock_tools.simulator.link import Arrival, Leak, Link
 from beamlock_tools.simulator.scene import Scene, bounds
 from beamlock_tools.simulator.truth import FrameTruth
 
@@ -27,17 +27,15 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class _Burst:
+class _Sent:
     """All the signal of one frame, with the ringing before and the echoes after it."""
 
-    first_sample: int
-    samples: Samples
     truth: FrameTruth
+    signals: list[Signal]
+    leaks: list[Leak]
 
 
-def _mix(arrivals: list[Arrival], truth: FrameTruth, antennas: int) -> _Burst:
-    if not arrivals:
-        return _Burst(truth.start, np.zeros((0, antennas), np.complex64), truth)
+def _mix(arrivals: list[Arrival]) -> Signal:
     first = min(arrival.first_sample for arrival in arrivals)
     end = max(arrival.first_sample + len(arrival.copies) for arrival in arrivals)
     taps = np.concatenate([arrival.taps for arrival in arrivals])
@@ -48,7 +46,7 @@ def _mix(arrivals: list[Arrival], truth: FrameTruth, antennas: int) -> _Burst:
         row = arrival.first_sample - first
         copies[row : row + rows, column : column + columns] = arrival.copies
         column += columns
-    return _Burst(first, copies @ taps, truth)
+    return Signal(first, copies @ taps)
 
 
 class Simulation:
@@ -73,17 +71,20 @@ class Simulation:
     def __iter__(self) -> Iterator[Piece]:
         scene, radios = self.scene, self._new_radios()
         frame_samples = scene.config.waveform.frame_samples
-        # The next frame is always in the air too, because it rings before its start.
-        in_air: deque[_Burst] = deque(maxlen=3)
+        disturbances = Disturbances(scene, radios)
+        in_air: list[Signal] = []
+        leaks: list[Leak] = []
 
         def piece(first: int, end: int, truth: FrameTruth | None) -> Piece:
             samples = radios.background(first, end - first)
-            for burst in in_air:
-                low = max(first, burst.first_sample)
-                high = min(end, burst.first_sample + len(burst.samples))
-                if low < high:
-                    overlap = slice(low - burst.first_sample, high - burst.first_sample)
-                    samples[low - first : high - first] += burst.samples[overlap]
+            in_air[:] = [signal for signal in in_air if signal.end > first]
+            for signal in in_air:
+                signal.add_to(samples, first)
+            for leak in leaks:
+                leak.add_to(samples, first)
+            disturbances.add_busy_band(samples, first)
+            if truth:
+                disturbances.step_gain(samples)
             return Piece(first, radios.digitize(samples), truth)
 
         def between(first: int, end: int) -> Iterator[Piece]:
@@ -91,25 +92,27 @@ class Simulation:
                 yield piece(low, min(low + _LONGEST_QUIET_PIECE, end), None)
 
         position, last_end = 0, scene.lead_samples
-        bursts = self._bursts(radios)
-        following = next(bursts, None)
-        in_air.extend([following] if following else [])
+        frames = self._frames(radios, disturbances)
+        if following := next(frames, None):
+            in_air += following.signals
+            leaks = following.leaks
         while following:
-            truth, following = following.truth, next(bursts, None)
-            in_air.extend([following] if following else [])
-            last_end = truth.start + frame_samples
+            sent, following = following, next(frames, None)
+            # The next frame is always in the air too, because it rings before its start.
+            in_air += following.signals if following else []
+            truth, end = sent.truth, sent.truth.start + frame_samples
+            yield from between(position, truth.start if truth.start >= 0 else end)
+            leaks = sent.leaks
             if truth.start >= 0:
-                yield from between(position, truth.start)
-                yield piece(truth.start, last_end, truth)
-            else:
-                yield from between(position, last_end)
-            position = max(last_end, 0)
+                yield piece(truth.start, end, truth)
+            position = max(end, 0)
+            last_end = max(last_end, end, *(user.start + frame_samples for user in truth.users))
         yield from between(position, last_end + scene.tail_samples)
 
     def _new_radios(self) -> Radios:
         return Radios(self.scene, np.random.Generator(np.random.SFC64([self.scene.seed, 0])))
 
-    def _bursts(self, radios: Radios) -> Iterator[_Burst]:
+    def _frames(self, radios: Radios, disturbances: Disturbances) -> Iterator[_Sent]:
         scene = self.scene
         links = [Link(scene, index, radios) for index in range(len(scene.senders))]
         gap_rng = np.random.default_rng([scene.seed, 2])
@@ -119,6 +122,8 @@ class Simulation:
             arrivals = [arrival for link in links if (arrival := link.send(index, start))]
             users = tuple(arrival.truth for arrival in arrivals)
             truth = FrameTruth(index=index, start=start, users=users)
-            yield _mix(arrivals, truth, scene.config.array.antennas)
+            signals = [_mix(arrivals)] if arrivals else []
+            signals += disturbances.bursts(start)
+            yield _Sent(truth, signals, [leak for link in links if (leak := link.leak())])
             gap = int(gap_rng.integers(shortest, longest, endpoint=True))
             start += scene.config.waveform.frame_samples + gap

@@ -13,6 +13,8 @@ from beamlock_tools.simulator.channels import phasors
 @dataclass(frozen=True, kw_only=True)
 class UserTruth:
     user: int
+    start: int
+    """When it began its frame, before any delay: the frame's `start` plus its offset."""
     sequence: int
     payload: bytes
     symbols: Samples
@@ -40,6 +42,6 @@ class UserTruth:
 class FrameTruth:
     index: int
     start: int
-    """When it was sent, before any delay."""
+    """When it was sent, before any offset or delay."""
     users: tuple[UserTruth, ...]
     """Those who sent in it, which may be nobody."""
