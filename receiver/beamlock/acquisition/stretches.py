@@ -28,13 +28,15 @@ class StretchFinder:
         self.same_frame_samples = waveform.block_samples
         self.before_samples = waveform.block_samples + self._finder.lookahead_samples
         self.after_samples = self._finder.lookahead_samples
+        self.settle_samples = self.after_samples
+        """No sample further than this from a frame's start can change what is found of it."""
 
     def warm_up(self) -> None:
         """Compile or load the kernels."""
         self._finder.warm_up()
 
     def find(self, samples: Samples, first_sample: int, start: int, stop: int) -> list[Found]:
-        """The whole frames that begin in the stretches from `start` to `stop`, in their order.
+        """The frames that begin in the stretches from `start` to `stop`, cut-short ones too.
 
         `samples[instant, antenna]` begins at `first_sample`, and is not calibrated. Two stretches
         may place a frame differently, so one that lies just before a border can come from both.
@@ -45,5 +47,6 @@ class StretchFinder:
             self._finder.restart(max(stretch - self.same_frame_samples, first_sample))
             window = samples[: max(end + self.after_samples - first_sample, 0)]
             starts = self._finder.find(window, first_sample, final=True)
+            starts += [self._finder._pending] if self._finder._pending is not None else []
             found += [Found(at) for at in starts if stretch - self._slack <= at < end]
         return found
