@@ -31,6 +31,8 @@ class UserResult:
     """The sample index, with its fraction, at which the frame began on its first path."""
     direct_doa_deg: float | None = None
     direct_elevation_deg: float | None = None
+    side_uncertain: bool | None = None
+    """The user may as well be off the array's other end: near 180° for 0°, and the reverse."""
     rate_mbps: float | None = None
     """802.11 only."""
     channel: Samples | None = None

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from beamlock.config import limits
+from beamlock.config.array_checks import array_cautions, check_array
 from beamlock.config.schema import METHODS, Config, ConfigError
 from beamlock.config.sizes import active_carriers, payload_bytes
 
@@ -13,6 +14,7 @@ def check(config: Config) -> None:
     _check_waveform(config)
     _check_users(config)
     _check_sync(config)
+    check_array(config)
     if bool(config.publish.secret_key) != bool(config.publish.allowed_clients):
         raise ConfigError(
             "publish.secret_key and publish.allowed_clients go together; "
@@ -92,11 +94,7 @@ def cautions(config: Config) -> Iterator[str]:
             f"there are more users ({len(config.users)}) than array.antennas ({array.antennas}): "
             "expect lost packets whenever more users than antennas send in one frame"
         )
-    if array.geometry == "ula" and array.antennas > 1 and array.spacing_wavelengths > 0.5:
-        yield (
-            f"array.spacing_wavelengths is {array.spacing_wavelengths:g}, above half a wave: "
-            "angles are ambiguous, and users at two such angles look alike"
-        )
+    yield from array_cautions(array)
     if config.taps > prefix + 1:
         yield (
             f"sync.taps is {config.taps}, but waveform.cyclic_prefix covers only {prefix + 1}: "

@@ -11,6 +11,8 @@ from beamlock_drivers.settings import FilePath, SourceSettings
 Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
 Positive = Annotated[float, Meta(gt=0)]
 Count = Annotated[int, Meta(ge=0)]
+Coordinate = Annotated[float, Meta(ge=-1e4, le=1e4)]
+Position = Annotated[tuple[Coordinate, ...], Meta(min_length=3, max_length=3)]
 
 METHODS = ("joint", "fs-beam", "fs-beam-ug", "reference")
 BITS_PER_SYMBOL: dict[Modulation, int] = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
@@ -48,9 +50,15 @@ class Waveform(Section, frozen=True):
 
 class Array(Section, frozen=True):
     antennas: Annotated[int, Meta(ge=1, le=limits.MAX_ANTENNAS)]
-    geometry: Literal["ula", "unknown"] = "ula"
+    geometry: Literal["ula", "uca", "ura", "custom", "unknown"] = "ula"
     spacing_wavelengths: Annotated[float, Meta(gt=0, le=100)] = 0.5
     calibration: FilePath | None = None
+    radius_wavelengths: Annotated[float, Meta(gt=0, le=100)] | None = None
+    columns: Annotated[int, Meta(ge=1, le=limits.MAX_ANTENNAS)] | None = None
+    positions_wavelengths: tuple[Position, ...] | None = None
+    reference_user: Annotated[int, Meta(ge=0, le=65_535)] | None = None
+    reference_doa_deg: Annotated[float, Meta(ge=0, le=360)] | None = None
+    reference_elevation_deg: Annotated[float, Meta(ge=-90, le=90)] = 0.0
 
 
 class User(Section, frozen=True):
@@ -81,6 +89,7 @@ class Publish(Section, frozen=True):
     secret_key: FilePath | None = None
     allowed_clients: tuple[FilePath, ...] = ()
     channels: bool = False
+    paths: bool = False
 
 
 class Workers(Section, frozen=True):

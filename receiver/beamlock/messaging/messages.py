@@ -59,6 +59,7 @@ class Telemetry(_AboutUser, kw_only=True, tag="telemetry"):
     arrival: float | None = None
     direct_doa_deg: float | None = None
     direct_elevation_deg: float | None = None
+    side_uncertain: bool | None = None
     rate_mbps: float | None = None
 
 
@@ -123,6 +124,11 @@ class Status(_Header, kw_only=True, tag="status"):
     workers: int = 0
     users: tuple[int, ...] = ()
     sample_rate_hz: float | None = None
+    calibrated: bool = False
+    """By a file, or, where there is a reference user, by that since the last restart."""
+    calibration_age_s: float | None = None
+    """In the stream's time, since the reference user last calibrated the array."""
+    phase_jumps: int = 0
     sent: dict[str, int] = {}
 
 
@@ -134,6 +140,8 @@ class Scope(_Header, kw_only=True, tag="scope"):
     spectrum_db: list[float] | None
     constellations: dict[int, list[float]]
     """For each user heard, some symbols as re, im, re, im, …"""
+    elevations_deg: list[float] | None = None
+    """With these, `spectrum_db` holds one row of `angles_deg` for each."""
 
 
 Result: TypeAlias = Packet | Telemetry | Symbols | Channel
