@@ -17,8 +17,8 @@ from beamlock import Packet, Status, Telemetry, load_config
 from beamlock.config.schema import Publish
 from beamlock_drivers.settings import ZmqSettings
 from beamlock_drivers.sigmf.writer import SigmfWriter
-from beamlock_tools.cli.views import PayloadView, TableView
 from beamlock_tools.local_daemon import LocalDaemon, to_toml
+from beamlock_tools.output.views import PayloadView, TableView
 from beamlock_tools.soak.audit import Audit, SentFrame
 from beamlock_tools.terminal import escape
 from support.service import (

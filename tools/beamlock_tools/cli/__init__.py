@@ -56,7 +56,10 @@ def _report(error: Exception) -> int:
     """Say what went wrong, and return the exit status."""
     from beamlock import ConfigError
     from beamlock_drivers.source import InputError
+    from beamlock_tools.output.stdout import ReaderGone
 
+    if isinstance(error, ReaderGone):
+        return 0
     log = logging.getLogger("beamlock")
     log.debug("traceback", exc_info=error)
     # Typer's usage errors, whose class has moved between its versions.

@@ -1,9 +1,14 @@
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from beamlock.config.limits import MAX_WORKERS
+
+if TYPE_CHECKING:
+    from beamlock import Config
+    from beamlock.service.reporter import Reporter
+    from beamlock_drivers.sigmf.source import SigmfSource
 
 
 def command(
@@ -14,6 +19,27 @@ def command(
     symbols: Annotated[
         bool, typer.Option("--symbols", help="With --json, add the equalized symbols.")
     ] = False,
+    channels: Annotated[
+        bool, typer.Option("--channels", help="With --json, add each user's channel.")
+    ] = False,
+    paths: Annotated[
+        bool, typer.Option("--paths", help="Add each user's first path to its telemetry.")
+    ] = False,
+    user: Annotated[
+        int | None,
+        typer.Option(
+            min=0, max=65535, help="Only this user. Without --json or --csv, its bare payloads."
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="Save telemetry, packets, symbols and channels as .npz."
+        ),
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw CFOs, angles, SINRs and constellations in this file.")
+    ] = None,
     workers: Annotated[
         int | None,
         typer.Option(
@@ -29,42 +55,71 @@ def command(
     ] = None,
 ) -> None:
     """Decode a recording, and print what each user sent."""
-    from contextlib import closing
+    from contextlib import ExitStack, closing
 
     from msgspec.structs import replace
 
     from beamlock import load_config
+    from beamlock.messaging.messages import Channel, Symbols
     from beamlock.service.reporter import Reporter
-    from beamlock.service.signals import StopRequest
     from beamlock_drivers.settings import SigmfSettings
     from beamlock_drivers.sigmf.source import SigmfSource
-    from beamlock_tools.cli.views import ProgressView, choose_view
+    from beamlock_drivers.source import InputError
+    from beamlock_tools.output.files import result_files
+    from beamlock_tools.output.selection import Selection
+    from beamlock_tools.output.views import PayloadView, ProgressView, choose_view
     from beamlock_tools.terminal import progress
 
-    view = choose_view(json=json, csv=csv)
+    view = choose_view(json=json, csv=csv, user=user)
     setup = load_config(config)
+    ids = sorted(entry.id for entry in setup.users)
+    if user is not None and user not in ids:
+        raise InputError(f"--user: no entry of users has id {user}; the ids are {ids}")
+    shown = {Symbols: symbols or setup.publish.symbols, Channel: channels or setup.publish.channels}
+    publish = replace(
+        setup.publish,
+        symbols=shown[Symbols] or bool(output or plot),
+        channels=shown[Channel] or bool(output),
+        paths=paths or setup.publish.paths,
+    )
     settings = SigmfSettings(str(capture.absolute()), format)
     setup = replace(
         setup,
         source=settings,
-        publish=replace(setup.publish, symbols=symbols or setup.publish.symbols),
+        publish=publish,
         workers=replace(setup.workers, count=workers or setup.workers.count),
     )
     source = SigmfSource(
         settings, channels=setup.array.antennas, sample_rate_hz=setup.waveform.sample_rate_hz
     )
-    with closing(source), progress("decoding", source.total_samples) as advance:
-        sinks = [view, ProgressView(advance)]
-        if cluster:
-            from beamlock_tools.cluster.decode import decode_on_cluster
-
-            decode_on_cluster(cluster, setup, source, Reporter(setup, sinks))
-            return
-        from beamlock.service.engine import Engine
-        from beamlock.service.pipeline import Pipeline
-
-        engine = Engine(setup)
-        with StopRequest() as stop:
-            Pipeline(engine, source, Reporter(setup, sinks), threaded=False).run(stop)
-    if stop():
+    with ExitStack() as stack:
+        stack.enter_context(closing(source))
+        files = stack.enter_context(result_files(setup, arrays=output, plot=plot))
+        advance = stack.enter_context(progress("decoding", source.total_samples))
+        hidden = tuple(kind for kind, is_shown in shown.items() if not is_shown)
+        sinks = [Selection(view, user, hidden), *(Selection(file, user) for file in files)]
+        reporter = Reporter(setup, [*sinks, ProgressView(advance)])
+        was_interrupted = _decode(setup, source, reporter, cluster)
+    if was_interrupted:
         raise RuntimeError("interrupted before the end of the recording")
+    if isinstance(view, PayloadView):
+        view.check_whole()
+
+
+def _decode(
+    setup: "Config", source: "SigmfSource", reporter: "Reporter", cluster: str | None
+) -> bool:
+    """Returns whether a signal cut it short."""
+    if cluster:
+        from beamlock_tools.cluster.decode import decode_on_cluster
+
+        decode_on_cluster(cluster, setup, source, reporter)
+        return False
+    from beamlock.service.engine import Engine
+    from beamlock.service.pipeline import Pipeline
+    from beamlock.service.signals import StopRequest
+
+    engine = Engine(setup)
+    with StopRequest() as stop:
+        Pipeline(engine, source, reporter, threaded=False).run(stop)
+    return stop()

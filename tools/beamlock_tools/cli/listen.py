@@ -42,12 +42,12 @@ def command(
 ) -> None:
     """Print a daemon's results, until it ends."""
     from beamlock import Packet, Subscriber
-    from beamlock_tools.cli.views import PayloadView, choose_view
+    from beamlock_tools.output.views import PayloadView, choose_view
 
-    bare = user is not None and not json and not csv
-    view = PayloadView() if bare else choose_view(json=json, csv=csv)
+    view = choose_view(json=json, csv=csv, user=user)
     whose = "" if user is None else f"{user}/"
-    topics = ["status/", f"data/{whose}", f"telemetry/{whose}"] + [f"symbols/{whose}"] * json
+    topics = ["status/", f"data/{whose}", f"telemetry/{whose}"]
+    topics += [f"symbols/{whose}", f"channel/{whose}"] * json
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     packets = 0
     subscriber = Subscriber(endpoint, topics, server_key=server_key, secret_key=secret_key)
@@ -61,8 +61,8 @@ def command(
         f"{n:,} on {topic}" for topic, n in subscriber.missed.items() if topic != topics[0]
     ]:
         log.warning("messages missed, those before we joined included: %s", ", ".join(missed))
-    if isinstance(view, PayloadView) and view.holes:
-        raise RuntimeError(f"the output lacks {view.holes} packets; send again, or at a higher SNR")
+    if isinstance(view, PayloadView):
+        view.check_whole()
 
 
 def _messages(

@@ -1,7 +1,9 @@
 """Messages on standard output: as a table, JSON Lines, CSV or bare payloads."""
 
 import csv
+import io
 import logging
+import re
 import shutil
 import sys
 from collections import Counter
@@ -13,6 +15,7 @@ from beamlock.messaging.messages import Message, Packet, Status, Telemetry, to_l
 from beamlock.messaging.sink import Sink
 from beamlock_drivers.source import InputError
 from beamlock_drivers.throttle import ThrottledLog
+from beamlock_tools.output.stdout import write, write_text
 from beamlock_tools.terminal import escape
 
 _HEADING = (
@@ -20,42 +23,44 @@ _HEADING = (
     f"{'EVM %':>5} {'seq':>5} {'bytes':>5}  payload"
 )
 _LOSSES = ("samples_lost", "samples_skipped", "frames_dropped", "frames_cut", "bad_messages")
+# JSON leaves these raw, and some of them steer a terminal or turn its text around.
+_BEYOND_ASCII = re.compile("[^\x00-\x7e]")
 
 
-def choose_view(*, json: bool, csv: bool) -> Sink:
+def choose_view(*, json: bool, csv: bool, user: int | None) -> Sink:
     if json and csv:
         raise InputError("--json and --csv exclude each other; choose one")
-    return JsonView() if json else CsvView() if csv else TableView()
-
-
-def _write(data: bytes) -> None:
-    # With PYTHONUNBUFFERED this is a raw file, which a signal can leave half written.
-    rest = memoryview(data)
-    while rest:
-        rest = rest[sys.stdout.buffer.write(rest) or 0 :]
-    sys.stdout.buffer.flush()
+    if json or csv:
+        return JsonView() if json else CsvView()
+    return TableView() if user is None else PayloadView()
 
 
 class JsonView(Sink):
     def send(self, messages: list[Message]) -> None:
-        _write(to_lines(messages))
+        lines = to_lines(messages)
+        if not lines.isascii() or b"\x7f" in lines:
+            lines = _BEYOND_ASCII.sub(_json_escape, lines.decode()).encode()
+        write(lines)
+
+
+def _json_escape(match: re.Match[str]) -> str:
+    return "\\u" + match[0].encode("utf-16-be").hex(" ", 2).replace(" ", "\\u")
 
 
 class CsvView(Sink):
     """Telemetry. Unknown values are empty."""
 
     def __init__(self) -> None:
-        self._writer = csv.writer(sys.stdout, lineterminator="\n")
         self._started = False
 
     def send(self, messages: list[Message]) -> None:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
         if not self._started:
             self._started = True
-            self._writer.writerow(Telemetry.__struct_fields__)
-        self._writer.writerows(
-            msgspec.structs.astuple(m) for m in messages if isinstance(m, Telemetry)
-        )
-        sys.stdout.flush()
+            writer.writerow(Telemetry.__struct_fields__)
+        writer.writerows(msgspec.structs.astuple(m) for m in messages if isinstance(m, Telemetry))
+        write_text(text.getvalue())
 
 
 class TableView(Sink):
@@ -86,8 +91,7 @@ class TableView(Sink):
         if isinstance(last := messages[-1], Status) and last.state == "ended":
             lines += self._summary(last)
         if lines:
-            encoding = sys.stdout.encoding or "ascii"
-            print("\n".join(lines).encode(encoding, "replace").decode(encoding), flush=True)
+            write_text("\n".join(lines) + "\n")
 
     def _packet_row(self, packet: Packet) -> str:
         held = self._held
@@ -96,16 +100,16 @@ class TableView(Sink):
         else:
             measures = f"{packet.frame:>6} {packet.sample:>11} {packet.user:>5} {'':>27}"
         preview = _preview(packet.payload, self._preview_width)
-        return f"{measures} {packet.sequence:>5} {len(packet.payload):>5}  {preview}"
+        return f"{measures} {_cell(packet.sequence, 5, 0)} {len(packet.payload):>5}  {preview}"
 
     def _summary(self, status: Status) -> list[str]:
         lines = [""] * self._started
         lines.append(f"{status.frames:,} frames in {status.samples:,} samples")
-        for user in sorted(self._heard | self._delivered):
+        for user in sorted({*status.users, *self._heard, *self._delivered}):
             heard, delivered = self._heard[user], self._delivered[user]
             lines.append(f"user {user}: heard in {heard:,} frames, {delivered:,} packets delivered")
         if not status.frames:
-            lines.append("nobody was heard: check the user ids, [waveform] and sync.max_cfo")
+            lines.append("nobody was heard: `beamlock doctor` looks for the cause")
         counts = {name: getattr(status, name) for name in _LOSSES}
         lines += [f"{name.replace('_', ' ')}: {n:,}" for name, n in counts.items() if n]
         return lines
@@ -138,19 +142,20 @@ class PayloadView(Sink):
         self._absent = 0
         self._log = ThrottledLog(logging.getLogger(__name__))
 
-    @property
-    def holes(self) -> int:
-        """How many packets are known to be absent from the output."""
-        return self._absent + self._damaged_since_packet
+    def check_whole(self) -> None:
+        """Fail if a packet is known to be absent from the output."""
+        if holes := self._absent + self._damaged_since_packet:
+            raise RuntimeError(f"the output lacks {holes} packets; send again, or at a higher SNR")
 
     def send(self, messages: list[Message]) -> None:
         for message in messages:
             if isinstance(message, Telemetry):
                 self._damaged_since_packet += not message.crc_ok
             elif isinstance(message, Packet):
-                self._check_sequence(message.sequence)
+                if message.sequence is not None:
+                    self._check_sequence(message.sequence)
                 payload = message.payload
-                _write(f"{escape(payload)}\n".encode() if self._escaped else payload)
+                write(f"{escape(payload)}\n".encode() if self._escaped else payload)
 
     def _check_sequence(self, sequence: int) -> None:
         expected, absent = self._next_sequence, self._damaged_since_packet

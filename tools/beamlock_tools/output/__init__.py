@@ -1,0 +1,1 @@
+"""Where `decode` and `listen` put messages: on standard output, into arrays, and into a plot."""
