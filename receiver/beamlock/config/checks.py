@@ -53,6 +53,10 @@ def _check_users(config: Config) -> None:
     if uses > 1:
         raise ConfigError(f"users: the id {user_id} is given {uses} times; each user needs its own")
     for index, user in enumerate(config.users):
+        if user.code_rate and user.code != "ldpc":
+            raise ConfigError(
+                f'users[{index}].code_rate goes only with code = "ldpc", not "{user.code}"'
+            )
         room = payload_bytes(config.waveform, user)
         if not 1 <= room <= limits.MAX_PAYLOAD_BYTES:
             raise ConfigError(

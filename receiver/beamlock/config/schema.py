@@ -64,7 +64,9 @@ class Array(Section, frozen=True):
 class User(Section, frozen=True):
     id: Annotated[int, Meta(ge=0, le=65_535)]
     modulation: Modulation = "16qam"
-    code: Literal["none", "conv"] = "none"
+    code: Literal["none", "conv", "ldpc"] = "none"
+    code_rate: Literal["1/2", "2/3", "3/4", "5/6"] | None = None
+    """Only with `ldpc`, whose default is 1/2."""
 
 
 class Sync(Section, frozen=True):
