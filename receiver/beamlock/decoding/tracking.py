@@ -5,11 +5,12 @@ wanders with the oscillators; τ drifts with the sample clock. Each is a line pl
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from beamlock.dtypes import Doubles, Floats, Samples
-from beamlock.simd.jit import kernel
+from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import (
     LANES,
     Lanes,
@@ -29,41 +30,72 @@ from beamlock.simd.memory import broadcast, load, store, total
 # Rows of `carriers`, the table that describes each active carrier. Padding has weight 0.
 NUMBER, IS_DATA, WEIGHT, ERROR = range(4)
 
-# The forward pass expects this much wander in a block. The smoother then picks what it finds.
+# Rows of `path`: θ and τ.
+PHASE, SLOPE = range(2)
+
+# The forward pass expects this much wander in a block. The smoother then picks what it finds,
+# from these multiples of it.
 _WANDER_RAD2 = math.radians(2.5) ** 2
 _WANDER_CHOICES = (0.0, 0.02, 0.15, 0.6, 2.5, 10.0)
+# Akaike's price of the one more parameter, in −2·log likelihood.
+_WANDER_COST = 2.0
+# A sample clock is steady: in a block τ wanders by a tenth of its drift.
+_SLOPE_WANDER = 0.01
+# One block tells the turn per block with 12 times the variance of its phase. The rest allows for
+# the prefix, and for the noise that the channel's fit adds. No estimate is better than the floor.
+_TURN_VARIANCE, _LEAST_TURN_RAD2 = 40.0, 1e-7
+# Newton steps on a block's data. The last moves a point by under this share of half a spacing.
+_MOST_STEPS, _SETTLED = 4, 0.15
+# After a step, half of it may still be wrong.
+_STEP_VARIANCE = 0.25
 # Decisions at low SNR say less than their count suggests, but never nothing.
 _LEAST_INFORMATION = 0.2
 # Keep weights finite on a clean signal and on an empty carrier.
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-6, 1e3
+# The symbols come unbiased, so a gain further from 1 than this factor is wrong decisions.
+_MOST_GAIN = 1.25
+# A carrier's own error, from few blocks, counts only where it is twice the model's.
+_OWN_ERROR_SHARE = 0.5
 
 
-@kernel
+class _Line(NamedTuple):
+    """A Kalman filter's state: a value, its change per block, and their covariance."""
+
+    value: float
+    rate: float
+    variance: float
+    covariance: float
+    rate_variance: float
+
+
+@subkernel
 def _level(x: Lanes, step: float, top: float) -> Lanes:
+    """The nearest odd multiple of `step` within ±`top`."""
     return larger(smaller(nearest((x - step) * (0.5 / step)) * (2 * step) + step, top), -top)
 
 
-@kernel
+@subkernel
 def _slice_axis(x: Lanes, sharpness: Lanes, step: float, top: float) -> tuple[Lanes, Lanes]:
     """Mean and variance of the level behind `x`, from its two nearest levels."""
     boundary = larger(smaller(nearest(x * (0.5 / step)) * (2 * step), top - step), step - top)
+    # A Padé form of tanh, which reaches ±1 at ±3.
     z = larger(smaller((x - boundary) * sharpness, 3), -3)
     tanh = z * (27 + z * z) / (27 + 9 * z * z)
     return boundary + tanh * step, (1 - tanh * tanh) * (step * step)
 
 
-@kernel
+@subkernel
 def _decide(
     y: Lanes, weight: Lanes, is_data: Lanes, pilot: Lanes, step: float, top: float
 ) -> tuple[Lanes, Lanes]:
     """The soft decision, and its variances as the two parts of a complex number."""
-    in_phase, in_phase_doubt = _slice_axis(real(y), weight * (2 * step), step, top)
-    quadrature, quadrature_doubt = _slice_axis(imag(y), weight * (2 * step), step, top)
-    doubt = join(in_phase_doubt, quadrature_doubt)
-    return join(in_phase, quadrature) * is_data + pilot, doubt * is_data
+    in_phase, in_phase_variance = _slice_axis(real(y), weight * (2 * step), step, top)
+    quadrature, quadrature_variance = _slice_axis(imag(y), weight * (2 * step), step, top)
+    variance = join(in_phase_variance, quadrature_variance)
+    return join(in_phase, quadrature) * is_data + pilot, variance * is_data
 
 
-@kernel
+@subkernel
 def _measure(
     symbols: Samples,
     pilots: Samples,
@@ -71,90 +103,98 @@ def _measure(
     carriers: Floats,
     phase: float,
     slope: float,
-    phase_doubt: float,
+    phase_variance: float,
     use_data: float,
     step: float,
     top: float,
 ) -> tuple[float, float, float, float]:
-    """A Newton step on one block's likelihood: the phase and slope errors, and their variances."""
-    pull = lever_pull = full = lever_full = lost = misfit = count = broadcast(1e-12)
+    """A Newton step on one block's likelihood: the phase and slope errors, and their variances.
+
+    With y turned back, x̂ its soft decision and w its weight, the phase error is
+    Σ w·Im(x̂ᴴ·y) ÷ Σ w·Re(x̂ᴴ·y), less what the decisions' variance takes from the divisor.
+    The slope's has a factor s above and s² below. `symbols` and `pilots` are [block, carrier].
+    """
+    gradient = slope_gradient = curvature = slope_curvature = lost = misfit = count = broadcast(
+        1e-12
+    )
     for at in range(0, carriers.shape[1], LANES):
         number, weight = load(carriers, NUMBER, at), load(carriers, WEIGHT, at)
         is_data = load(carriers, IS_DATA, at)
         y = load(symbols, block, at) * phasor(-phase - number * slope)
-        wary = weight / (1 + weight * phase_doubt)
-        mean, doubt = _decide(y, wary, is_data * use_data, load(pilots, block, at), step, top)
+        decision_weight = weight / (1 + weight * phase_variance)
+        mean, variance = _decide(
+            y, decision_weight, is_data * use_data, load(pilots, block, at), step, top
+        )
         weight *= 1 - is_data * (1 - use_data)
         turn = conj(mean) * y * (2 * weight)
-        pull += imag(turn)
-        lever_pull += imag(turn) * number
-        full += real(turn)
-        lever_full += real(turn) * number * number
-        sideways = real(doubt) * imag(y) * imag(y) + imag(doubt) * real(y) * real(y)
-        lost += sideways * (4 * weight * wary)
+        gradient += imag(turn)
+        slope_gradient += imag(turn) * number
+        curvature += real(turn)
+        slope_curvature += real(turn) * number * number
+        sideways = real(variance) * imag(y) * imag(y) + imag(variance) * real(y) * real(y)
+        lost += sideways * (4 * weight * decision_weight)
         misfit += power(y - mean) * weight
         count += smaller(weight * 1e6, 1)
-    kept = max(1 - total(lost) / total(full), _LEAST_INFORMATION)
-    information, lever = abs(total(full)) * kept, abs(total(lever_full)) * kept + 1e-6
+    kept = max(1 - total(lost) / total(curvature), _LEAST_INFORMATION)
+    information, slope_information = (
+        abs(total(curvature)) * kept,
+        abs(total(slope_curvature)) * kept + 1e-6,
+    )
     # Where the model's noise is too hopeful, the misfit says by how much.
     excess = max(total(misfit) / total(count), 1.0)
     return (
-        total(pull) / information,
-        total(lever_pull) / lever,
+        total(gradient) / information,
+        total(slope_gradient) / slope_information,
         excess / information,
-        excess / lever,
+        excess / slope_information,
     )
 
 
-@kernel
-def _predict(state: Doubles, wander: float) -> None:
-    """One block on. `state` is value, rate, and their covariance's three entries."""
-    state[0] += state[1]
-    state[2] += 2 * state[3] + state[4] + wander
-    state[3] += state[4]
+@subkernel
+def _predict(line: _Line, wander: float) -> _Line:
+    """One block on."""
+    variance = line.variance + 2 * line.covariance + line.rate_variance + wander
+    covariance = line.covariance + line.rate_variance
+    return _Line(line.value + line.rate, line.rate, variance, covariance, line.rate_variance)
 
 
-@kernel
-def _update(state: Doubles, value: float, variance: float) -> tuple[float, float]:
-    """A Kalman update. Returns the measurement's squared surprise over its variance, and that."""
-    surprise, spread_ = value - state[0], state[2] + variance
-    gain, rate_gain = state[2] / spread_, state[3] / spread_
-    state[0] += gain * surprise
-    state[1] += rate_gain * surprise
-    state[4] -= rate_gain * state[3]
-    state[2] *= 1 - gain
-    state[3] *= 1 - gain
-    return surprise * surprise / spread_, spread_
+@subkernel
+def _update(line: _Line, value: float, variance: float) -> _Line:
+    """Take in a measurement of the value."""
+    surprise, precision = value - line.value, 1 / (line.variance + variance)
+    gain, rate_gain = line.variance * precision, line.covariance * precision
+    return _Line(
+        line.value + gain * surprise,
+        line.rate + rate_gain * surprise,
+        line.variance * (1 - gain),
+        line.covariance * (1 - gain),
+        line.rate_variance - rate_gain * line.covariance,
+    )
 
 
-@kernel
-def _start(state: Doubles, variance: float, rate: float, rate_variance: float) -> None:
-    state[0], state[1], state[2], state[3], state[4] = 0.0, rate, variance, 0.0, rate_variance
-
-
-@kernel
+@subkernel
 def _smooth(
     values: Doubles, variances: Doubles, rate: float, rate_variance: float, wander: float
 ) -> float:
-    """Replace measurements by a line plus the likeliest amount of wander; return its rate."""
-    state = np.empty(5)
+    """Replace `values[block]` by a line plus the likeliest amount of wander; return its rate."""
     best_cost, best_wander, best_rate = math.inf, 0.0, rate
     for choice in _WANDER_CHOICES:
-        _start(state, variances[0], rate, rate_variance + choice * wander)
+        line = _Line(0.0, rate, variances[0], 0.0, rate_variance + choice * wander)
         # The cost is −2·log likelihood. Logarithms are dear, so one serves eight blocks.
-        cost, product = 0.0 if choice == 0 else 2.0, 1.0
+        cost, product = 0.0 if choice == 0 else _WANDER_COST, 1.0
         for i in range(1, values.size):
-            _predict(state, choice * wander)
-            surprise, variance = _update(state, values[i], variances[i])
-            cost, product = cost + surprise, product * variance
+            line = _predict(line, choice * wander)
+            variance = line.variance + variances[i]
+            cost, product = cost + (values[i] - line.value) ** 2 / variance, product * variance
+            line = _update(line, values[i], variances[i])
             if i % 8 == 0 or i == values.size - 1:
                 cost, product = cost + math.log(product), 1.0
         if cost < best_cost:
-            best_cost, best_wander, best_rate = cost, choice * wander, state[1]
+            best_cost, best_wander, best_rate = cost, choice * wander, line.rate
     for i in range(1, values.size):
-        guess, doubt = values[i - 1] + best_rate, variances[i - 1] + best_wander
-        gain = doubt / (doubt + variances[i])
-        values[i], variances[i] = guess + gain * (values[i] - guess), doubt * (1 - gain)
+        guess, variance = values[i - 1] + best_rate, variances[i - 1] + best_wander
+        gain = variance / (variance + variances[i])
+        values[i], variances[i] = guess + gain * (values[i] - guess), variance * (1 - gain)
     for i in range(values.size - 2, -1, -1):
         gain = variances[i] / (variances[i] + best_wander)
         values[i] += gain * (values[i + 1] - best_rate - values[i])
@@ -188,22 +228,25 @@ def follow(
         has_pilots |= carriers[IS_DATA, at] == 0
     turn_rad = _track(symbols, pilots, has_pilots, carriers, step, top, turn_rad, drift_rad, path)
     distance, gain = _derotate(symbols, pilots, carriers, step, top, path)
+    scale = 1 / min(max(gain, 1 / _MOST_GAIN), _MOST_GAIN)
     for block in range(blocks):
         for at in range(0, active, LANES):
-            store(load(symbols, block, at) * (1 / min(max(gain, 0.8), 1.25)), symbols, block, at)
+            store(load(symbols, block, at) * scale, symbols, block, at)
 
     excess = error_power = 0.0
     for at in range(active):
         excess += carriers[ERROR, at] * carriers[WEIGHT, at] / active
     for at in range(active):
         # A tone or DC shows as error that the model did not foresee on that carrier.
-        variance = max(excess / carriers[WEIGHT, at], 0.5 * carriers[ERROR, at], _LEAST_VARIANCE)
+        variance = max(
+            excess / carriers[WEIGHT, at], _OWN_ERROR_SHARE * carriers[ERROR, at], _LEAST_VARIANCE
+        )
         carriers[WEIGHT, at] = 1 / variance
         error_power += variance / active
     return symbols, carriers, path, turn_rad, distance, error_power
 
 
-@kernel
+@subkernel
 def _track(
     symbols: Samples,
     pilots: Samples,
@@ -220,42 +263,40 @@ def _track(
     `turn_rad` is that change as the training block foretold it. `drift_rad` is the change of τ
     per block that a bad sample clock would cause.
     """
-    information = lever = 1e-9
+    information = slope_information = 1e-9
     for at in range(carriers.shape[1]):
         information += 2 * carriers[WEIGHT, at]
-        lever += 2 * carriers[WEIGHT, at] * carriers[NUMBER, at] ** 2
-    # One block tells the turn per block with about 16 times the variance of a phase.
-    turn_variance = 40 / information + 1e-7
-    variances = np.empty_like(path)
-    path[0, 0], path[1, 0], variances[0, 0], variances[1, 0] = 0.0, 0.0, 1 / information, 1 / lever
-    phase, slope = np.empty(5), np.empty(5)
-    _start(phase, 1 / information, turn_rad, turn_variance + _WANDER_RAD2)
-    _start(slope, 1 / lever, 0.0, drift_rad**2)
-    for block in range(symbols.shape[0]):
-        _predict(phase, _WANDER_RAD2)
-        _predict(slope, 0.01 * drift_rad**2)
-        guess, doubt = phase[0], phase[2]
-        error = slope_error = variance = slope_variance = 0.0
-        for attempt in range(0 if has_pilots else 1, 5):
-            use_data = min(attempt, 1.0)
-            error, slope_error, variance, slope_variance = _measure(
-                symbols, pilots, block, carriers, guess, slope[0], doubt, use_data, step, top
+        slope_information += 2 * carriers[WEIGHT, at] * carriers[NUMBER, at] ** 2
+    turn_variance = _TURN_VARIANCE / information + _LEAST_TURN_RAD2
+    slope_wander = _SLOPE_WANDER * drift_rad**2
+    phases, slopes = path[PHASE], path[SLOPE]
+    phase_variances, slope_variances = np.empty_like(phases), np.empty_like(slopes)
+    phases[0], phase_variances[0] = 0.0, 1 / information
+    slopes[0], slope_variances[0] = 0.0, 1 / slope_information
+    phase = _Line(0.0, turn_rad, 1 / information, 0.0, turn_variance + _WANDER_RAD2)
+    slope = _Line(0.0, 0.0, 1 / slope_information, 0.0, drift_rad**2)
+    for i in range(1, phases.size):
+        phase, slope = _predict(phase, _WANDER_RAD2), _predict(slope, slope_wander)
+        guess, variance = phase.value, phase.variance
+        # Step 0 is on the pilots alone.
+        for newton in range(0 if has_pilots else 1, _MOST_STEPS + 1):
+            use_data = min(newton, 1.0)
+            phase_error, slope_error, phase_variances[i], slope_variances[i] = _measure(
+                symbols, pilots, i - 1, carriers, guess, slope.value, variance, use_data, step, top
             )
-            error += guess
-            gain = phase[2] / (phase[2] + variance)
-            moved = phase[0] + gain * (error - phase[0]) - guess
-            guess, doubt = guess + moved, max(gain * variance, 0.25 * moved * moved)
-            if attempt and abs(moved) < 0.15 * step:
+            phases[i], slopes[i] = guess + phase_error, slope.value + slope_error
+            updated = _update(phase, phases[i], phase_variances[i])
+            moved = updated.value - guess
+            guess, variance = updated.value, max(updated.variance, _STEP_VARIANCE * moved * moved)
+            if newton and abs(moved) < _SETTLED * step:
                 break
-        path[0, block + 1], variances[0, block + 1] = error, variance
-        path[1, block + 1], variances[1, block + 1] = slope[0] + slope_error, slope_variance
-        _update(phase, error, variance)
-        _update(slope, path[1, block + 1], slope_variance)
-    _smooth(path[1], variances[1], 0.0, drift_rad**2, 0.01 * drift_rad**2)
-    return _smooth(path[0], variances[0], turn_rad, turn_variance, _WANDER_RAD2)
+        phase = _update(phase, phases[i], phase_variances[i])
+        slope = _update(slope, slopes[i], slope_variances[i])
+    _smooth(slopes, slope_variances, 0.0, drift_rad**2, slope_wander)
+    return _smooth(phases, phase_variances, turn_rad, turn_variance, _WANDER_RAD2)
 
 
-@kernel
+@subkernel
 def _derotate(
     symbols: Samples, pilots: Samples, carriers: Floats, step: float, top: float, path: Doubles
 ) -> tuple[float, float]:
@@ -270,14 +311,16 @@ def _derotate(
         number, weight = load(carriers, NUMBER, at), load(carriers, WEIGHT, at)
         is_data, error = load(carriers, IS_DATA, at), broadcast(0.0)
         for block in range(blocks):
-            y = load(symbols, block, at) * phasor(-path[0, block + 1] - number * path[1, block + 1])
+            y = load(symbols, block, at) * phasor(
+                -path[PHASE, block + 1] - number * path[SLOPE, block + 1]
+            )
             store(y, symbols, block, at)
-            mean, doubt = _decide(y, weight, is_data, load(pilots, block, at), step, top)
+            mean, variance = _decide(y, weight, is_data, load(pilots, block, at), step, top)
             hard = join(_level(real(y), step, top), _level(imag(y), step, top))
             distance += power(y - hard) * is_data
-            error += power(y - mean) + real(doubt) + imag(doubt)
+            error += power(y - mean) + real(variance) + imag(variance)
             matched += dot(mean, y) * weight
-            energy += (power(mean) + real(doubt) + imag(doubt)) * weight
+            energy += (power(mean) + real(variance) + imag(variance)) * weight
         store(error * (1 / blocks), carriers, ERROR, at)
     return total(distance), total(matched) / total(energy)
 
@@ -290,23 +333,29 @@ def soft_decisions(
     step: float,
     top: float,
     means: Samples,
-    doubts: Floats,
+    variances: Floats,
 ) -> None:
-    """The mean and variance of each symbol that was sent, given the derotated `symbols`."""
+    """The mean and variance of each symbol that was sent, given the derotated `symbols`.
+
+    All four are [data block, carrier].
+    """
     for block in range(symbols.shape[0]):
         for at in range(0, carriers.shape[1], LANES):
             weight, is_data = load(carriers, WEIGHT, at), load(carriers, IS_DATA, at)
             y = load(symbols, block, at)
-            mean, doubt = _decide(y, weight, is_data, load(pilots, block, at), step, top)
+            mean, variance = _decide(y, weight, is_data, load(pilots, block, at), step, top)
             store(mean, means, block, at)
-            store(real(doubt) + imag(doubt), doubts, block, at)
+            store(real(variance) + imag(variance), variances, block, at)
 
 
 @kernel
 def rotate(symbols: Samples, carriers: Floats, path: Doubles) -> None:
-    """Turn the data blocks as they arrived, relative to the training block."""
+    """Turn `symbols[data block, carrier]` by exp(j·(θ + τ·s)), relative to the training block."""
     for block in range(symbols.shape[0]):
-        phase, slope = path[0, block + 1] - path[0, 0], path[1, block + 1] - path[1, 0]
+        phase, slope = (
+            path[PHASE, block + 1] - path[PHASE, 0],
+            path[SLOPE, block + 1] - path[SLOPE, 0],
+        )
         for at in range(0, carriers.shape[1], LANES):
             turn = phasor(phase + load(carriers, NUMBER, at) * slope)
             store(load(symbols, block, at) * turn, symbols, block, at)

@@ -17,7 +17,12 @@ from beamlock.waveform.constellation import half_spacing
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat
 
+# Two cheap crystals, each off by 20 ppm.
 _CLOCK_ERROR = 40e-6
+# Random symbols lie √(2/3) half spacings from the nearest point, rms. Sent ones lie nearer.
+_RANDOM_EVM = 0.9 * math.sqrt(2 / 3)
+# In half spacings. Gaussian noise of this size makes one symbol in 30 million wrong.
+_CLEAN_EVM = 0.25
 
 
 @dataclass(slots=True)
@@ -83,33 +88,36 @@ class UserDecoder:
 
     def shows_constellation(self, decoded: Decoded) -> bool:
         """Whether the symbols lie clearly nearer to the points than random ones would."""
-        return decoded.evm < 0.9 * self._step * math.sqrt(2 / 3)
+        return decoded.evm < _RANDOM_EVM * self._step
 
     def looks_clean(self, decoded: Decoded) -> bool:
         """Whether the symbols lie so near the points that noise cannot have made one wrong."""
-        return decoded.evm < 0.25 * self._step
+        return decoded.evm < _CLEAN_EVM * self._step
 
     def sent(self, decoded: Decoded) -> tuple[Samples, Floats]:
         """The best guess at all blocks, training included, turned as they arrived.
 
         Returns the means, [block, active carrier], and their variances summed over the blocks.
         """
-        means, doubts = np.empty_like(self._pilots), np.empty(self._pilots.shape, np.float32)
+        means, variances = np.empty_like(self._pilots), np.empty(self._pilots.shape, np.float32)
         tracking.soft_decisions(
-            decoded.symbols, self._pilots, decoded.carriers, self._step, self._top, means, doubts
+            decoded.symbols, self._pilots, decoded.carriers, self._step, self._top, means, variances
         )
         data = self._read_packet.data_symbols(decoded.packet, passed=bool(decoded.contents))
         if data is not None:
             encoded = self._pilots.copy()
             encoded[:, self._layout.data_positions] = data.reshape(len(means), -1)
             if decoded.contents:
-                means, doubts = encoded, 0 * doubts
+                means, variances = encoded, 0 * variances
             else:
                 # A failed codeword is right in most places, and wrong in others than the slicer.
-                means, doubts = (means + encoded) / 2, doubts / 2 + np.abs(means - encoded) ** 2 / 4
+                means, variances = (
+                    (means + encoded) / 2,
+                    variances / 2 + np.abs(means - encoded) ** 2 / 4,
+                )
         tracking.rotate(means, decoded.carriers, decoded.path)
         blocks = np.vstack([self._training, means[:, : self._active]])
-        return blocks, doubts.sum(axis=0)[: self._active]
+        return blocks, variances.sum(axis=0)[: self._active]
 
     def result(self, equalized: Equalized, decoded: Decoded, with_symbols: bool) -> UserResult:
         sequence, payload = decoded.contents or (None, None)

@@ -1,4 +1,4 @@
-"""The one decorator that compiles kernels."""
+"""The decorators that compile kernels."""
 
 import zlib
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 from beamlock.cache import cache_folder
 
@@ -30,3 +31,8 @@ def kernel(function: Function) -> Function:
         return cast(Function, jit(function))
     finally:
         numba.config.CACHE_DIR = others
+
+
+def subkernel(function: Function) -> Function:
+    """A part of the kernels of its file. With no entry from Python, it compiles sooner."""
+    return cast(Function, register_jitable(fastmath=_FAST_MATH, error_model="numpy")(function))

@@ -6,7 +6,17 @@ import numpy as np
 
 from beamlock.dtypes import Floats, Samples
 from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import IS_WIDE, LANES, Lanes, join, larger, nearest, weave_high, weave_low
+from beamlock.simd.lanes import (
+    IS_WIDE,
+    LANES,
+    Lanes,
+    conj,
+    join,
+    larger,
+    nearest,
+    weave_high,
+    weave_low,
+)
 from beamlock.simd.memory import broadcast, load, prefetch, store, total, transpose
 
 _COUNT = np.arange(LANES, dtype=np.float32)
@@ -77,6 +87,39 @@ def mix_rows(matrix: Samples, rows: Floats, out: Floats) -> None:
         if IS_WIDE:
             store(c, out, k)
             store(d, out, m)
+
+
+@kernel
+def project_rows(matrix: Samples, columns: int, rows: Floats, out: Floats) -> None:
+    """out = matrix[:, :columns]ᴴ @ rows, for complex lanes and an even count of columns."""
+    for column in range(0, columns, 2):
+        first, second = broadcast(0j), broadcast(0j)
+        for row in range(matrix.shape[0]):
+            value = conj(load(rows, row))
+            first += value * matrix[row, np.uint64(column)]
+            second += value * matrix[row, np.uint64(column + 1)]
+        store(conj(first), out, column)
+        store(conj(second), out, column + 1)
+
+
+@kernel
+def clear_rows(rows: Floats, count: int) -> None:
+    """Zero the first `count` rows of complex lanes."""
+    for row in range(count):
+        store(broadcast(0j), rows, row)
+
+
+@kernel
+def lower_median(values: Floats, count: int) -> float:
+    """Of the first `count` values, by counting: quick for a few hundred."""
+    best = math.inf
+    for i in range(count):
+        below = np.int32(0)
+        for j in range(count):
+            below += np.int32(values[j] <= values[i])
+        if 2 * below >= count:
+            best = min(best, values[i])
+    return best
 
 
 @kernel

@@ -9,7 +9,7 @@ from beamlock.dtypes import read_only
 from beamlock.simd.columns import column_means, join_columns, normalized, product, split_columns
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
 from beamlock.simd.lanes import IS_WIDE, conj
-from beamlock.simd.maths import fill_rotation, gather_rows
+from beamlock.simd.maths import fill_rotation, gather_rows, lower_median, project_rows
 from beamlock.simd.memory import complex_lanes
 from support.signals import from_lanes, noise, to_lanes
 
@@ -59,6 +59,16 @@ def test_column_means_match_the_formula():
 def test_the_product_matches_numpy(columns):
     left, right = noise(4, 5, 7), noise(5, 7, columns)
     np.testing.assert_allclose(product(left, right), left @ right, atol=1e-5)
+
+
+def test_a_projection_matches_numpy():
+    matrix, rows, out = noise(7, 9, 6), noise(8, 9, 16), complex_lanes(4)
+    project_rows(matrix, 4, to_lanes(rows), out)
+    np.testing.assert_allclose(from_lanes(out), matrix[:, :4].conj().T @ rows, atol=1e-5)
+
+
+def test_the_lower_median_reads_only_the_first_values():
+    assert lower_median(np.float32([4, 1, 3, 2, 0, 0]), 4) == 2
 
 
 def test_normalizing_takes_off_only_plain_means():

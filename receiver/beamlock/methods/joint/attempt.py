@@ -20,11 +20,14 @@ from beamlock.methods.joint.sync import Channels, JointSync, TrainingResidual
 from beamlock.training.presence import Presence
 from beamlock.waveform.layout import Layout
 
+# What the model misses of a strong user lies at least this far below it.
 _FAINT_DB = 15.0
+# Planning for more would slow the start; such a frame plans when it comes.
 _MOST_USERS_PLANNED = 16
+# Even a known packet is cancelled only as well as its channel and phase are known.
 _LEAST_GUESS_VARIANCE = 1e-4
 # Decisions come from the very samples that they are cancelled from, so they look too good.
-_GUESS_DISTRUST = 3.0
+_GUESS_INFLATION = 3.0
 
 
 @dataclass(slots=True)
@@ -32,7 +35,7 @@ class Attempt:
     """`equalized` and `decoded` follow `channels.users`."""
 
     bases: Bases
-    view: BeamspaceFrame
+    frame: BeamspaceFrame
     channels: Channels
     fit: TrainingResidual
     noise_power: float
@@ -52,7 +55,7 @@ class Attempt:
 
     def cleaned_training(self, keeping: int | None) -> Samples:
         """The training block, [instant, antenna], less all users that were found but one."""
-        return self.bases.to_antennas(self.view.basis, self.fit.residual(keeping))
+        return self.bases.to_antennas(self.frame.basis, self.fit.residual(keeping))
 
 
 class Attempts:
@@ -92,10 +95,10 @@ class Attempts:
         return attempt
 
     def _decode_all(self, attempt: Attempt) -> None:
-        channels, view, array = attempt.channels, attempt.view, self._config.array
-        taps = self.bases.to_antennas(view.basis, channels.taps)
-        noise = attempt.noise_power * view.scale**2 * self._config.waveform.fft_size
-        symbols, variances = self._detect(view, channels)
+        channels, frame, array = attempt.channels, attempt.frame, self._config.array
+        taps = self.bases.to_antennas(frame.basis, channels.taps)
+        noise = attempt.noise_power * frame.scale**2 * self._config.waveform.fft_size
+        symbols, variances = self._detect(frame, channels)
         directions = self.shape.directions(taps)
         for row, user in enumerate(channels.users):
             # A Wiener estimate holds less energy than the channel, by its own error.
@@ -131,21 +134,21 @@ class Attempts:
         if is_faint and not self._decoders[user].shows_constellation(attempt.decoded[row]):
             return False
         block = attempt.cleaned_training(user)
-        return self._presence.alone(block, user, channels.cfos[row], channels.deviations[row])
+        return self._presence.alone(block, user, channels.cfos[row], channels.peak_z[row])
 
     def refine(self, attempt: Attempt) -> None:
         """Take the decisions as training, and decode again those whose CRC failed."""
         channels, decoded = attempt.channels, attempt.decoded
-        sent, doubts = self._guesses(attempt)
+        sent, variances = self._guesses(attempt)
         channels.cfos = np.array([d.cfo for d in decoded])
-        refit(self._frame_beams, self._builder, attempt.view, channels, sent, doubts)
-        doubt = doubts.mean(axis=1) / self._config.waveform.data_blocks
-        doubt += [0 if d.contents else d.error_power for d in decoded]
-        priors = np.clip(_GUESS_DISTRUST * doubt, _LEAST_GUESS_VARIANCE, 1).astype(np.float32)
+        refit(self._frame_beams, self._builder, attempt.frame, channels, sent, variances)
+        wrong = variances.mean(axis=1) / self._config.waveform.data_blocks
+        wrong += [0 if d.contents else d.error_power for d in decoded]
+        priors = np.clip(_GUESS_INFLATION * wrong, _LEAST_GUESS_VARIANCE, 1).astype(np.float32)
         for row, again in self._decode_again(attempt, sent, priors):
             decoded[row] = again
 
-    def unstick(self, attempt: Attempt) -> None:
+    def detect_afresh(self, attempt: Attempt) -> None:
         """Detect afresh the users that look clean yet fail their CRC.
 
         The faint dimensions of the delay basis serve only the band's outermost carriers. In a
@@ -165,14 +168,14 @@ class Attempts:
 
     def _guesses(self, attempt: Attempt) -> tuple[Samples, Floats]:
         pairs = zip(attempt.channels.users, attempt.decoded, strict=True)
-        sent, doubts = zip(*(self._decoders[k].sent(d) for k, d in pairs), strict=True)
-        return np.array(sent), np.array(doubts)
+        sent, variances = zip(*(self._decoders[k].sent(d) for k, d in pairs), strict=True)
+        return np.array(sent), np.array(variances)
 
     def _decode_again(
         self, attempt: Attempt, sent: Samples, priors: Floats
     ) -> Iterator[tuple[int, Decoded]]:
         """Each row whose CRC failed, with the guesses in `sent` cancelled."""
-        symbols, variances = self._detect(attempt.view, attempt.channels, sent, priors)
+        symbols, variances = self._detect(attempt.frame, attempt.channels, sent, priors)
         for row, user in enumerate(attempt.channels.users):
             if attempt.decoded[row].contents is None:
                 again = replace(

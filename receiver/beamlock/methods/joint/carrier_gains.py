@@ -10,16 +10,21 @@ import numpy as np
 
 from beamlock.dtypes import Doubles, Floats, Indices, Samples
 from beamlock.methods.joint.lmmse import ChannelOperator
-from beamlock.simd.jit import kernel
+from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, conj, power, real, root
 from beamlock.simd.memory import broadcast, load, store, total
+
+# Keeps the systems positive definite in single precision.
+_LOADING = 1e-6
 
 
 class CarrierGains(NamedTuple):
     """For noise of power 1. Bins are in natural order."""
 
-    diagonals: Floats
-    """[2, user, bin]: the diagonal of Hᴴ·H + V⁻¹, and the same from unshared beams only."""
+    diagonal: Floats
+    """[user, bin], of Hᴴ·H + V⁻¹."""
+    unshared_diagonal: Floats
+    """The same from the beams that a user has to itself."""
     errors: Floats
     """[user, bin], of the LMMSE estimate."""
     inverses: Samples
@@ -28,9 +33,10 @@ class CarrierGains(NamedTuple):
     """The worst user's, after a plain matched filter, over the noise there."""
 
 
-def carrier_gains(links: ChannelOperator, cfos: Doubles, priors: Floats) -> CarrierGains:
+def carrier_gains(operator: ChannelOperator, cfos: Doubles, priors: Floats) -> CarrierGains:
     """For symbols of variance `priors`. Only the differences between `cfos` matter."""
-    return CarrierGains(*_measure(*links[:3], links.overlaps, cfos, priors))
+    pairs = operator.firsts, operator.users, operator.responses, operator.overlaps
+    return CarrierGains(*_measure(*pairs, cfos, priors))
 
 
 @kernel
@@ -41,21 +47,19 @@ def _measure(
     overlaps: Samples,
     cfos: Doubles,
     priors: Floats,
-) -> tuple[Floats, Floats, Samples, float]:
+) -> tuple[Floats, Floats, Floats, Samples, float]:
+    """`CarrierGains`, from G[j, k] = Σ over beams of conj(Hⱼ[s − φⱼ])·Hₖ[s − φₖ], with whole φ."""
     count, size = cfos.size, responses.shape[1]
-    diagonals, errors = np.empty((2, count, size), np.float32), np.empty((count, size), np.float32)
-    inverses, norms = (
-        np.empty((count, count, size), np.complex64),
-        np.empty((count, LANES), np.float32),
-    )
-    gains, lone = diagonals[0], diagonals[1]
+    gains, unshared = np.empty((count, size), np.float32), np.empty((count, size), np.float32)
+    errors, norms = np.empty((count, size), np.float32), np.empty((count, LANES), np.float32)
+    inverses = np.empty((count, count, size), np.complex64)
     interference = np.zeros(count, np.float32)
     gram = np.empty((count, count, 2, LANES), np.float32)
     on_air = np.empty((users.size, LANES), np.complex64)
     for at in range(0, size, LANES):
         for j in range(count):
             store(broadcast(1 / priors[j]), gains, j, at)
-            store(broadcast(1 / priors[j]), lone, j, at)
+            store(broadcast(1 / priors[j]), unshared, j, at)
             for k in range(count):
                 store(broadcast(0j), gram, j, k)
         for b in range(firsts.size - 1):
@@ -64,7 +68,7 @@ def _measure(
                 user, own = users[pair], power(load(responses, pair, at))
                 store(load(gains, user, at) + own, gains, user, at)
                 if stop - first == 1:
-                    store(load(lone, user, at) + own, lone, user, at)
+                    store(load(unshared, user, at) + own, unshared, user, at)
                 shift = round(cfos[user])
                 store(load(responses, pair, at), on_air, pair, 0)
                 for lane in range(LANES if shift else 0):
@@ -81,7 +85,7 @@ def _measure(
                 interference[j] += total(overlap / (real(load(gram, j, j)) + 1)) * priors[k] / size
                 interference[k] += total(overlap / (real(load(gram, k, k)) + 1)) * priors[j] / size
         for j in range(count):
-            store(load(gram, j, j) * (1 + 1e-6) + 1 / priors[j], gram, j, j)
+            store(load(gram, j, j) * (1 + _LOADING) + 1 / priors[j], gram, j, j)
             store(root(real(load(gram, j, j))), norms, j)
         _invert(gram)
         for j in range(count):
@@ -92,10 +96,10 @@ def _measure(
                 errors[user, (at + lane - round(cfos[user])) & (size - 1)] = gram[
                     user, user, 0, lane
                 ]
-    return diagonals, errors, inverses, float(interference.max())
+    return gains, unshared, errors, inverses, float(interference.max())
 
 
-@kernel
+@subkernel
 def _invert(matrix: Floats) -> None:
     """Gauss-Jordan in place. A positive definite matrix needs no pivoting."""
     count = matrix.shape[0]

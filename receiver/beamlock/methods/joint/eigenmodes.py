@@ -1,7 +1,7 @@
 """A few mixtures of beams for each user, which hold its channel as well as all the beams do.
 
 On a small array every user reaches every beam, but its channel has a rank of only three or four.
-Detection then needs an FFT for each of these *streams* instead of each pair of user and beam.
+Detection then needs an FFT for each of these *eigenmodes* instead of each pair of user and beam.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.dtypes import Floats, Indices, Samples
-from beamlock.simd.jit import kernel
+from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, conj, power
 from beamlock.simd.memory import broadcast, load, store, total
 
@@ -23,26 +23,27 @@ class Eigenmodes(NamedTuple):
 
     users: Indices
     taps: Samples
-    """[stream, dimension]"""
+    """[mode, dimension]"""
     weights: Samples
-    """[stream, beam]: the conjugate directions, times the gains that whiten the beams."""
+    """[mode, beam]: the conjugate directions, times the gains that whiten the beams."""
     overlaps: Samples
-    """[i, j]: how much of stream j's signal arrives in stream i, of another user."""
+    """[i, j]: how much of mode j's signal arrives in mode i, of another user."""
 
 
 def find_eigenmodes(
     taps: Samples, beams: Indices, gains: Floats, least_energies: Floats, most: int
 ) -> Eigenmodes | None:
-    """The streams in `taps[user, dimension, beams]` times `gains`; None if over `most`."""
-    streams = Eigenmodes(*_find(taps, beams, gains, least_energies, most + 1))
-    return streams if streams.users.size <= most else None
+    """The modes in `taps[user, dimension, beams]` times `gains`; None if over `most`."""
+    modes = Eigenmodes(*_find(taps, beams, gains, least_energies, most + 1))
+    return modes if modes.users.size <= most else None
 
 
 @kernel
 def _find(
     taps: Samples, beams: Indices, gains: Floats, least_energies: Floats, most: int
 ) -> tuple[Indices, Samples, Samples, Samples]:
-    users, stream_taps, directions = _deflate(taps, beams, gains, least_energies, most)
+    """The fields of `Eigenmodes`."""
+    users, mode_taps, directions = _deflate(taps, beams, gains, least_energies, most)
     weights = np.empty((users.size, beams.size), np.complex64)
     overlaps = np.empty((users.size, users.size), np.complex64)
     for i in range(users.size):
@@ -52,17 +53,17 @@ def _find(
         for j in range(users.size):
             if users[j] == users[i]:
                 overlaps[i, j] = 0
-    return users, stream_taps, weights, overlaps
+    return users, mode_taps, weights, overlaps
 
 
-@kernel
+@subkernel
 def _deflate(
     taps: Samples, beams: Indices, gains: Floats, least_energies: Floats, most: int
 ) -> tuple[Indices, Samples, Samples]:
     """Take the leading singular vectors off one by one, each from a single power step."""
     dimensions, width = taps.shape[1], -(-beams.size // LANES) * LANES
     users, count = np.empty(most, np.int64), 0
-    stream_taps = np.empty((most, dimensions), np.complex64)
+    mode_taps = np.empty((most, dimensions), np.complex64)
     directions = np.empty((most, width), np.complex64)
     rest = np.zeros((dimensions, width), np.complex64)
     for user in range(taps.shape[0]):
@@ -70,7 +71,7 @@ def _deflate(
             for b in range(beams.size):
                 rest[d, b] = taps[user, d, beams[b]] * gains[b]
         for rank in range(min(dimensions, beams.size, most - count)):
-            own, direction = stream_taps[count], directions[count]
+            own, direction = mode_taps[count], directions[count]
             _project(rest, rest[_strongest_row(rest)], own)
             _combine(rest, own, direction)
             if not _project(rest, direction, own) > least_energies[user] and rank:
@@ -80,10 +81,10 @@ def _deflate(
                     store(load(rest, d, at) - load(direction, at) * own[d], rest, d, at)
             users[count] = user
             count += 1
-    return users[:count], stream_taps[:count], directions[:count]
+    return users[:count], mode_taps[:count], directions[:count]
 
 
-@kernel
+@subkernel
 def _strongest_row(matrix: Samples) -> int:
     best, most = 0, 0.0
     for row in range(matrix.shape[0]):
@@ -95,7 +96,7 @@ def _strongest_row(matrix: Samples) -> int:
     return best
 
 
-@kernel
+@subkernel
 def _project(matrix: Samples, direction: Samples, out: Samples) -> float:
     """out = matrix·conj(direction), and its energy."""
     energy = 0.0
@@ -108,7 +109,7 @@ def _project(matrix: Samples, direction: Samples, out: Samples) -> float:
     return energy
 
 
-@kernel
+@subkernel
 def _combine(matrix: Samples, weights: Samples, out: Samples) -> None:
     """out = conj(weights)·matrix, scaled to norm 1."""
     energy, largest = broadcast(1e-30), 1e-30

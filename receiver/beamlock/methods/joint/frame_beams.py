@@ -11,12 +11,13 @@ from beamlock.config import Config
 from beamlock.dtypes import Floats, Indices, Samples
 from beamlock.simd.columns import product
 from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
-from beamlock.simd.jit import kernel
+from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, power
 from beamlock.simd.maths import gather_rows, mix_rows
 from beamlock.simd.memory import broadcast, complex_lanes, load, store, total, vectors_for
 
 _NO_MIXING = np.zeros((0, 0), np.complex64)
+# Up to here, moving blocks into their lanes one by one costs less than the idle lanes would.
 _FEW_BLOCKS = 6
 
 
@@ -55,30 +56,30 @@ class FrameBeams:
         self._rows = config.waveform.fft_size + 1
         self._buffer = complex_lanes(max(self.groups * antennas, self.most_mixtures) * self._rows)
 
-    def beams(self, view: BeamspaceFrame, beams: Indices, gains: Floats) -> BeamWeights:
+    def beams(self, frame: BeamspaceFrame, beams: Indices, gains: Floats) -> BeamWeights:
         """How to form `beams`, each times its gain."""
-        if view.basis.is_fft and self._has_fft:
-            rows, scales, offsets = _by_fft(beams, gains, view.scale, view.dc, self._order)
-            return BeamWeights(view.samples, _NO_MIXING, rows, scales, offsets)
-        mixing = np.ascontiguousarray(view.basis.forward.T[beams])
-        scales, offsets = gains * np.float32(view.scale), gains * view.dc[beams]
-        return BeamWeights(view.samples, mixing, np.arange(beams.size), scales, offsets)
+        if frame.basis.is_fft and self._has_fft:
+            rows, scales, offsets = _by_fft(beams, gains, frame.scale, frame.dc, self._order)
+            return BeamWeights(frame.samples, _NO_MIXING, rows, scales, offsets)
+        mixing = np.ascontiguousarray(frame.basis.forward.T[beams])
+        scales, offsets = gains * np.float32(frame.scale), gains * frame.dc[beams]
+        return BeamWeights(frame.samples, mixing, np.arange(beams.size), scales, offsets)
 
-    def mixtures(self, view: BeamspaceFrame, beams: Indices, weights: Samples) -> BeamWeights:
+    def mixtures(self, frame: BeamspaceFrame, beams: Indices, weights: Samples) -> BeamWeights:
         """The same for sums of `beams`, by `weights[mixture, chosen beam]`."""
         return BeamWeights(
-            view.samples, *_mixed(beams, weights, view.scale, view.dc, view.basis.forward)
+            frame.samples, *_mixed(beams, weights, frame.scale, frame.dc, frame.basis.forward)
         )
 
-    def __call__(self, recipe: BeamWeights, first_group: int, groups: int) -> Floats:
+    def __call__(self, weights: BeamWeights, first_group: int, groups: int) -> Floats:
         """Lanes of blocks, [group, beam, instant]; good until the next call.
 
         The training block is lane 0 of group 0.
         """
-        out = self._buffer[: groups * recipe.rows.size * self._rows]
-        out = out.reshape(groups, recipe.rows.size, self._rows, 2, LANES)
+        out = self._buffer[: groups * weights.rows.size * self._rows]
+        out = out.reshape(groups, weights.rows.size, self._rows, 2, LANES)
         prefix = self._waveform.cyclic_prefix
-        _form(*recipe, prefix, self._blocks, first_group, self._twiddles, self._tiles, out)
+        _form(*weights, prefix, self._blocks, first_group, self._twiddles, self._tiles, out)
         return out
 
     def moments(self, lanes: Floats) -> tuple[Samples, Floats]:
@@ -91,6 +92,7 @@ class FrameBeams:
 def _by_fft(
     beams: Indices, gains: Floats, scale: float, dc: Samples, order: Indices
 ) -> tuple[Indices, Floats, Samples]:
+    """`BeamWeights`' rows, gains and offsets for the unscaled FFT across the antennas."""
     rows, scales = np.empty_like(beams), np.empty_like(gains)
     offsets = np.empty(beams.size, np.complex64)
     for b, beam in enumerate(beams):
@@ -103,6 +105,7 @@ def _by_fft(
 def _mixed(
     beams: Indices, weights: Samples, scale: float, dc: Samples, forward: Samples
 ) -> tuple[Samples, Indices, Floats, Samples]:
+    """`BeamWeights`' last four, for mixing = `weights` @ `forward[antenna, beams]`ᵀ."""
     chosen = np.empty((beams.size, forward.shape[0]), np.complex64)
     offsets = np.zeros(weights.shape[0], np.complex64)
     for b, beam in enumerate(beams):
@@ -128,6 +131,10 @@ def _form(
     tiles: Floats,
     out: Floats,
 ) -> None:
+    """out[group, beam, instant], in lane i, is that beam of block 16·(`first_group` + group) + i.
+
+    The first five are `BeamWeights`. `tiles[2, antenna or mixture]` is scratch.
+    """
     size, tile = out.shape[2] - 1, tiles[0]
     beams = tiles[1] if mixing.size else tile
     for group in range(out.shape[0]):
@@ -150,7 +157,7 @@ def _form(
                     _scatter(beams[rows[b]], out[group, b, instant:], block, block == count - 1)
 
 
-@kernel
+@subkernel
 def _transform(tile: Floats, twiddles: Samples, mixing: Samples, mixed: Floats) -> None:
     if mixing.size:
         mix_rows(mixing, tile, mixed)
@@ -158,7 +165,7 @@ def _transform(tile: Floats, twiddles: Samples, mixing: Samples, mixed: Floats) 
         fft(tile, twiddles)
 
 
-@kernel
+@subkernel
 def _scatter(values: Floats, out: Floats, lane: int, fills: bool) -> None:
     """Put the lanes of `values` into one lane of as many rows, or with `fills` into all."""
     for row in range(LANES):
@@ -171,6 +178,7 @@ def _scatter(values: Floats, out: Floats, lane: int, fills: bool) -> None:
 
 @kernel
 def _moments(lanes: Floats, weights: Floats) -> tuple[Samples, Floats]:
+    """The mean and variance of each beam in `lanes[group, beam, instant]`, by `weights[block]`."""
     groups, beams, rows = lanes.shape[:3]
     means, variances = np.empty(beams, np.complex64), np.empty(beams, np.float32)
     for b in range(beams):

@@ -10,12 +10,15 @@ import numpy as np
 
 from beamlock.dtypes import Floats, Indices, Samples
 from beamlock.simd.fft import fft, inverse_fft
-from beamlock.simd.jit import kernel
+from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, Lanes, conj, dot
-from beamlock.simd.maths import mix_rows
+from beamlock.simd.maths import clear_rows, mix_rows
 from beamlock.simd.memory import broadcast, load, store, total
 
+# Only more users than antennas need so many.
 _MOST_ITERATIONS = 60
+# The last step is expected to gain as much as the one before, less this factor.
+_LAST_STEP_MARGIN = 4.0
 
 
 class ChannelOperator(NamedTuple):
@@ -36,62 +39,64 @@ class ChannelOperator(NamedTuple):
 
 
 class Preconditioner(NamedTuple):
-    """What the preconditioner needs; the first two are from `CarrierGains`."""
+    """One K × K system for each frequency on the air. The first three are `CarrierGains`'."""
 
-    diagonals: Floats
+    diagonal: Floats
+    unshared_diagonal: Floats
     inverses: Samples
     rotations: Samples
     """As in `ChannelOperator`, for the CFOs that those were found with."""
 
 
-@kernel
+@subkernel
 def _natural(order: Indices, bin_: int) -> np.uint64:
     """Unsigned, so that Numba need not allow for a negative index."""
     return np.uint64(order[bin_])
 
 
-@kernel
+@subkernel
 def _analyse(beam: Floats, rotation: Samples, twiddles: Samples, out: Floats) -> None:
+    """out[bin] = F·Eᴴ·beam[instant]"""
     for instant in range(rotation.size):
         store(conj(conj(load(beam, instant)) * rotation[instant]), out, instant)
     fft(out, twiddles)
 
 
-@kernel
-def _match(links: ChannelOperator, b: int, beam: Floats, spectra: Floats, work: Floats) -> None:
+@subkernel
+def _match(operator: ChannelOperator, b: int, beam: Floats, spectra: Floats, work: Floats) -> None:
     """Add beam b's share of the matched filter to `spectra[user, bin]`."""
-    for pair in range(links.firsts[b], links.firsts[b + 1]):
-        user = links.users[pair]
-        _analyse(beam, links.rotations[user], links.twiddles, work)
-        for bin_ in range(links.twiddles.size):
+    for pair in range(operator.firsts[b], operator.firsts[b + 1]):
+        user = operator.users[pair]
+        _analyse(beam, operator.rotations[user], operator.twiddles, work)
+        for bin_ in range(operator.twiddles.size):
             matched = conj(
-                conj(load(work, bin_)) * links.responses[pair, _natural(links.order, bin_)]
+                conj(load(work, bin_)) * operator.responses[pair, _natural(operator.order, bin_)]
             )
             store(load(spectra, user, bin_) + matched, spectra, user, bin_)
 
 
-@kernel
+@subkernel
 def _add_signal(
-    links: ChannelOperator, b: int, spectra: Floats, beam: Floats, work: Floats
+    operator: ChannelOperator, b: int, spectra: Floats, beam: Floats, work: Floats
 ) -> None:
     """Add to beam b what `spectra[user, bin]` put into it."""
-    for pair in range(links.firsts[b], links.firsts[b + 1]):
-        user = links.users[pair]
-        for bin_ in range(links.twiddles.size):
-            response = links.responses[pair, _natural(links.order, bin_)]
+    for pair in range(operator.firsts[b], operator.firsts[b + 1]):
+        user = operator.users[pair]
+        for bin_ in range(operator.twiddles.size):
+            response = operator.responses[pair, _natural(operator.order, bin_)]
             store(load(spectra, user, bin_) * response, work, bin_)
-        inverse_fft(work, links.twiddles)
-        for instant in range(links.twiddles.size):
-            signal = load(work, instant) * links.rotations[user, instant]
+        inverse_fft(work, operator.twiddles)
+        for instant in range(operator.twiddles.size):
+            signal = load(work, instant) * operator.rotations[user, instant]
             store(load(beam, instant) + signal, beam, instant)
 
 
 @kernel
-def add_signals(links: ChannelOperator, spectra: Floats, beams: Floats, work: Floats) -> None:
+def add_signals(operator: ChannelOperator, spectra: Floats, beams: Floats, work: Floats) -> None:
     """Add what `spectra[group, user, bin]` put into `beams[group, beam, instant]`."""
     for group in range(spectra.shape[0]):
-        for b in range(links.firsts.size - 1):
-            _add_signal(links, b, spectra[group], beams[group, b], work[0])
+        for b in range(operator.firsts.size - 1):
+            _add_signal(operator, b, spectra[group], beams[group, b], work[0])
 
 
 @kernel
@@ -112,46 +117,40 @@ def correlate(
             out[b, bin_] = total(load(sums, bin_))
 
 
-@kernel
-def _leak(links: ChannelOperator, x: Floats, out: Floats, streams: Floats, work: Floats) -> None:
-    """Add to `out` what the matched filter takes in from other users' streams."""
-    count, size = links.users.size, links.twiddles.size
+@subkernel
+def _leak(operator: ChannelOperator, x: Floats, out: Floats, modes: Floats, work: Floats) -> None:
+    """Add to `out` what the matched filter takes in from other users' modes."""
+    count, size = operator.users.size, operator.twiddles.size
     for b in range(count):
-        _clear(streams[b], size)
-        _add_signal(links, b, x, streams[b], work[0])
+        clear_rows(modes[b], size)
+        _add_signal(operator, b, x, modes[b], work[0])
     sent, leaked = work[0], work[1]
     for instant in range(size):
         for b in range(count):
-            store(load(streams, b, instant), sent, b)
-        mix_rows(links.overlaps, sent, leaked)
+            store(load(modes, b, instant), sent, b)
+        mix_rows(operator.overlaps, sent, leaked)
         for b in range(count):
-            store(load(leaked, b), streams, b, instant)
+            store(load(leaked, b), modes, b, instant)
     for b in range(count):
-        _match(links, b, streams[b], out, work[0])
+        _match(operator, b, modes[b], out, work[0])
 
 
-@kernel
-def _clear(beam: Floats, size: int) -> None:
-    for instant in range(size):
-        store(broadcast(0j), beam, instant)
-
-
-@kernel
+@subkernel
 def _apply(
-    links: ChannelOperator, lone: Floats, x: Floats, out: Floats, beams: Floats, work: Floats
+    operator: ChannelOperator, unshared: Floats, x: Floats, out: Floats, beams: Floats, work: Floats
 ) -> Lanes:
-    """out = A·x, and xᴴ·A·x. `lone` is the diagonal that needs no FFT. `beams` is scratch."""
-    users, size = lone.shape
+    """out = A·x, and xᴴ·A·x. `unshared` is the diagonal that needs no FFT. `beams` is scratch."""
+    users, size = unshared.shape
     for user in range(users):
         for bin_ in range(size):
-            store(load(x, user, bin_) * lone[user, bin_], out, user, bin_)
-    if links.overlaps.size:
-        _leak(links, x, out, beams, work)
-    for b in range(links.firsts.size - 1):
-        if links.firsts[b + 1] - links.firsts[b] > 1:
-            _clear(work[1], size)
-            _add_signal(links, b, x, work[1], work[0])
-            _match(links, b, work[1], out, work[0])
+            store(load(x, user, bin_) * unshared[user, bin_], out, user, bin_)
+    if operator.overlaps.size:
+        _leak(operator, x, out, beams, work)
+    for b in range(operator.firsts.size - 1):
+        if operator.firsts[b + 1] - operator.firsts[b] > 1:
+            clear_rows(work[1], size)
+            _add_signal(operator, b, x, work[1], work[0])
+            _match(operator, b, work[1], out, work[0])
     energy = broadcast(1e-30)
     for user in range(users):
         for bin_ in range(size):
@@ -159,8 +158,8 @@ def _apply(
     return energy
 
 
-@kernel
-def _turn(spectrum: Floats, rotation: Samples, back: bool, twiddles: Samples) -> None:
+@subkernel
+def _shift(spectrum: Floats, rotation: Samples, back: bool, twiddles: Samples) -> None:
     """Apply a CFO to a spectrum, in place."""
     inverse_fft(spectrum, twiddles)
     for instant in range(twiddles.size):
@@ -169,16 +168,20 @@ def _turn(spectrum: Floats, rotation: Samples, back: bool, twiddles: Samples) ->
     fft(spectrum, twiddles)
 
 
-@kernel
+@subkernel
 def _precondition(
-    links: ChannelOperator, guide: Preconditioner, scales: Floats, residual: Floats, out: Floats
+    operator: ChannelOperator,
+    preconditioner: Preconditioner,
+    scales: Floats,
+    residual: Floats,
+    out: Floats,
 ) -> Lanes:
     """out ≈ A⁻¹·residual, and residualᴴ·out: on the air, users meet in one system a carrier."""
     users, size = scales.shape
     for user in range(users):
         for bin_ in range(size):
             store(load(residual, user, bin_) * scales[user, bin_], out, user, bin_)
-        _turn(out[user], guide.rotations[user], False, links.twiddles)
+        _shift(out[user], preconditioner.rotations[user], False, operator.twiddles)
     energy, matrix = broadcast(1e-30), np.empty((users, users), np.complex64)
     scratch = np.empty((2, users, 2, LANES), np.float32)
     before, after = scratch[0], scratch[1]
@@ -186,43 +189,44 @@ def _precondition(
         for j in range(users):
             store(load(out, j, bin_), before, j)
             for k in range(users):
-                matrix[j, k] = guide.inverses[j, k, _natural(links.order, bin_)]
+                matrix[j, k] = preconditioner.inverses[j, k, _natural(operator.order, bin_)]
         mix_rows(matrix, before, after)
         for j in range(users):
             energy += dot(load(before, j), load(after, j))
             store(load(after, j), out, j, bin_)
     for user in range(users):
-        _turn(out[user], guide.rotations[user], True, links.twiddles)
+        _shift(out[user], preconditioner.rotations[user], True, operator.twiddles)
         for bin_ in range(size):
             store(load(out, user, bin_) * scales[user, bin_], out, user, bin_)
     return energy
 
 
-@kernel
-def _match_all(links: ChannelOperator, beams: Floats, out: Floats, work: Floats) -> None:
+@subkernel
+def _match_all(operator: ChannelOperator, beams: Floats, out: Floats, work: Floats) -> None:
+    """out[user, bin] = Hᴴ·beams[beam, instant]"""
     for user in range(out.shape[0]):
-        _clear(out[user], links.twiddles.size)
-    for b in range(links.firsts.size - 1):
-        _match(links, b, beams[b], out, work[0])
+        clear_rows(out[user], operator.twiddles.size)
+    for b in range(operator.firsts.size - 1):
+        _match(operator, b, beams[b], out, work[0])
 
 
 @kernel
 def combine(
-    links: ChannelOperator, beams: Floats, diagonal: Floats, x: Floats, work: Floats
+    operator: ChannelOperator, beams: Floats, diagonal: Floats, x: Floats, work: Floats
 ) -> None:
     """`solve` for users that do not interfere: the matched filter over `diagonal[user, bin]`."""
-    _match_all(links, beams, x, work)
+    _match_all(operator, beams, x, work)
     for user in range(x.shape[0]):
-        for bin_ in range(links.twiddles.size):
-            gain = 1 / diagonal[user, _natural(links.order, bin_)]
+        for bin_ in range(operator.twiddles.size):
+            gain = 1 / diagonal[user, _natural(operator.order, bin_)]
             store(load(x, user, bin_) * gain, x, user, bin_)
 
 
 @kernel
 def solve(
-    links: ChannelOperator,
+    operator: ChannelOperator,
     beams: Floats,
-    guide: Preconditioner,
+    preconditioner: Preconditioner,
     tolerance: float,
     x: Floats,
     vectors: Floats,
@@ -231,34 +235,39 @@ def solve(
     """Solve (Hᴴ·H + V⁻¹)·x = Hᴴ·y by conjugate gradients, for y in `beams`, which it spoils.
 
     It stops when the preconditioned residual, in units of the noise, is below `tolerance` for the
-    mean lane.
+    mean lane. `beams` is [beam, instant] and `x` [user, bin]; `vectors[3, user, bin]` is scratch.
     """
-    users, size = guide.diagonals.shape[1:]
-    scales, lone = np.empty((users, size), np.float32), np.empty((users, size), np.float32)
+    users, size = preconditioner.diagonal.shape
+    scales, unshared = np.empty((users, size), np.float32), np.empty((users, size), np.float32)
     for user in range(users):
         for bin_ in range(size):
             scales[user, bin_] = (
-                size * guide.diagonals[0, user, _natural(links.order, bin_)]
+                size * preconditioner.diagonal[user, _natural(operator.order, bin_)]
             ) ** -0.5
-            lone[user, bin_] = guide.diagonals[1, user, _natural(links.order, bin_)]
+            unshared[user, bin_] = preconditioner.unshared_diagonal[
+                user, _natural(operator.order, bin_)
+            ]
     residual, direction, image = vectors[0, :users], vectors[1, :users], vectors[2, :users]
-    _match_all(links, beams, residual, work)
-    left = _precondition(links, guide, scales, residual, direction)
+    _match_all(operator, beams, residual, work)
+    left = _precondition(operator, preconditioner, scales, residual, direction)
     for user in range(users):
-        _clear(x[user], size)
+        clear_rows(x[user], size)
     for _ in range(_MOST_ITERATIONS):
-        length = left / _apply(links, lone, direction, image, beams, work)
+        length = left / _apply(operator, unshared, direction, image, beams, work)
         _add_scaled(x, direction, length, x)
         _add_scaled(residual, image, -length, residual)
-        before, left = left, _precondition(links, guide, scales, residual, image)
+        before, left = left, _precondition(operator, preconditioner, scales, residual, image)
         # What is left goes through the preconditioner too, for most of an iteration's gain.
-        if not total(left) * min(4 * total(left) / total(before), 1.0) > tolerance * LANES:
+        if (
+            not total(left) * min(_LAST_STEP_MARGIN * total(left) / total(before), 1.0)
+            > tolerance * LANES
+        ):
             _add_scaled(x, image, broadcast(1.0), x)
             break
         _add_scaled(image, direction, left / before, direction)
 
 
-@kernel
+@subkernel
 def _add_scaled(first: Floats, second: Floats, scale: Lanes, out: Floats) -> None:
     """out = first + scale·second"""
     for user in range(out.shape[0]):

@@ -12,9 +12,14 @@ from beamlock.methods.joint.retime import Retimer
 from beamlock.methods.method import FrameAt, Heard, Reception
 from beamlock.waveform.layout import Layout
 
+# A crowd frees about one user with each.
 _MOST_REFINEMENTS = 10
 # A refinement that adds no packet and fewer bits a carrier than this, per user, is the last.
 _LEAST_GAIN_BITS = 0.03
+# A user on a calibrated line has a higher `array_fit`, up to a spread of about ±25°.
+_LEAST_LINE_FIT = 0.7
+# With fewer unknowns a carrier in the mean beam, the FFT's beams do as well as any.
+_CROWDED_LOAD = 0.4
 
 _merit = attrgetter("merit")
 
@@ -22,9 +27,9 @@ _merit = attrgetter("merit")
 def _is_smeared(attempt: Attempt) -> bool:
     """Whether the users crowd every beam of a line that is evidently not calibrated."""
     fits = [equalized.array_fit for equalized in attempt.equalized]
-    if not fits or any(fit is None or fit > 0.7 for fit in fits):
+    if not fits or any(fit is None or fit > _LEAST_LINE_FIT for fit in fits):
         return False
-    return bool(attempt.fit.unknowns.sum(axis=0).mean() > 0.4 * attempt.fit.carriers)
+    return bool(attempt.fit.unknowns.sum(axis=0).mean() > _CROWDED_LOAD * attempt.fit.carriers)
 
 
 class JointMethod:
@@ -49,16 +54,18 @@ class JointMethod:
             return offset, best
 
         if move := self._better_offset(best):
-            moved = attempts.begin(frame_at(move), best.view.basis)
+            moved = attempts.begin(frame_at(move), best.frame.basis)
             if moved.merit > best.merit:
                 offset, best = move, moved
         if self._is_incomplete(best) and _is_smeared(best):
-            basis = attempts.bases.principal(best.view.samples)
-            best = max(best, attempts.begin(best.view.samples, basis), key=_merit)
+            basis = attempts.bases.principal(best.frame.samples)
+            best = max(best, attempts.begin(best.frame.samples, basis), key=_merit)
         if self._is_incomplete(best) and (
-            white := whitened(best.view.basis, best.fit.residual(), best.channels.noise_power)
+            white := whitened(best.frame.basis, best.fit.residual(), best.channels.noise_power)
         ):
-            best = max(best, attempts.begin(best.view.samples, white, best.noise_power), key=_merit)
+            best = max(
+                best, attempts.begin(best.frame.samples, white, best.noise_power), key=_merit
+            )
 
         for _ in range(_MOST_REFINEMENTS):
             packets, bits = best.merit
@@ -67,7 +74,7 @@ class JointMethod:
             attempts.refine(best)
             if best.merit < (packets, bits + _LEAST_GAIN_BITS * best.failures):
                 break
-        attempts.unstick(best)
+        attempts.detect_afresh(best)
         return offset, best
 
     def _is_incomplete(self, attempt: Attempt) -> bool:

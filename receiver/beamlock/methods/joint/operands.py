@@ -13,6 +13,8 @@ from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import complex_lanes, load, store, vectors_for
 from beamlock.waveform.layout import Layout
 
+# Undoing a smaller gain would only blow up a carrier that holds nothing.
+_LEAST_GAIN = 0.02
 _NO_OVERLAPS = np.zeros((0, 0), np.complex64)
 
 
@@ -29,21 +31,21 @@ class OperandBuilder:
         self._to_bins[:, layout.bins] = basis.T
         self.work = complex_lanes(2, size)
 
-    def links(
-        self, taps: Samples, beams: Indices, gains: Floats, linked: np.ndarray, cfos: Doubles
+    def operator(
+        self, taps: Samples, beams: Indices, gains: Floats, pairs_used: np.ndarray, cfos: Doubles
     ) -> ChannelOperator:
-        """The pairs marked in `linked[user, beam]` among `beams`, each beam times its gain."""
-        firsts, users, responses = _pairs(taps, beams, gains, linked, self._to_bins)
-        return self._links(firsts, users, responses, cfos, _NO_OVERLAPS)
+        """The pairs marked in `pairs_used[user, beam]` among `beams`, each beam times its gain."""
+        firsts, users, responses = _pairs(taps, beams, gains, pairs_used, self._to_bins)
+        return self._operator(firsts, users, responses, cfos, _NO_OVERLAPS)
 
-    def stream_links(self, streams: Eigenmodes, cfos: Doubles) -> ChannelOperator:
-        firsts, responses = np.arange(streams.users.size + 1), product(streams.taps, self._to_bins)
-        return self._links(firsts, streams.users, responses, cfos, streams.overlaps)
+    def mode_operator(self, modes: Eigenmodes, cfos: Doubles) -> ChannelOperator:
+        firsts, responses = np.arange(modes.users.size + 1), product(modes.taps, self._to_bins)
+        return self._operator(firsts, modes.users, responses, cfos, modes.overlaps)
 
     def rotations(self, cfos: Doubles) -> Samples:
         return _rotations(cfos, self._size)
 
-    def _links(
+    def _operator(
         self, firsts: Indices, users: Indices, responses: Samples, cfos: Doubles, overlaps: Samples
     ) -> ChannelOperator:
         rotations = self.rotations(cfos)
@@ -58,27 +60,28 @@ class OperandBuilder:
         return lanes
 
     def unbiased(
-        self, lanes: Floats, errors: Floats, priors: Floats, doubt: float
+        self, lanes: Floats, errors: Floats, priors: Floats, inflation: float
     ) -> tuple[Samples, Floats]:
         """The data blocks of LMMSE estimates, rid of their bias, and their noise variances.
 
         Shapes are [user, data block, active carrier] and [user, active carrier]. The variances
-        are raised by the factor `doubt`.
+        are raised by the factor `inflation`.
         """
-        return _unbias(lanes, self._blocks, self.bins, self.slots, errors, priors, doubt)
+        return _unbias(lanes, self._blocks, self.bins, self.slots, errors, priors, inflation)
 
 
 @kernel
 def _pairs(
-    taps: Samples, beams: Indices, gains: Floats, linked: np.ndarray, to_bins: Samples
+    taps: Samples, beams: Indices, gains: Floats, pairs_used: np.ndarray, to_bins: Samples
 ) -> tuple[Indices, Indices, Samples]:
+    """`ChannelOperator`'s firsts, users and responses, for H = gain·taps @ `to_bins`."""
     count, dimensions = taps.shape[:2]
     firsts, users = np.zeros(beams.size + 1, np.int64), np.empty(count * beams.size, np.int64)
     pair_taps = np.empty((users.size, dimensions), np.complex64)
     pair = 0
     for b in range(beams.size):
         for user in range(count):
-            if linked[user, beams[b]]:
+            if pairs_used[user, beams[b]]:
                 users[pair] = user
                 for d in range(dimensions):
                     pair_taps[pair, d] = taps[user, d, beams[b]] * gains[b]
@@ -89,6 +92,7 @@ def _pairs(
 
 @kernel
 def _rotations(cfos: Doubles, size: int) -> Samples:
+    """E(φ)/√N, [user, instant]."""
     rotations = np.empty((cfos.size, size), np.complex64)
     for user in range(cfos.size):
         fill_rotation(rotations[user], cfos[user])
@@ -99,6 +103,7 @@ def _rotations(cfos: Doubles, size: int) -> Samples:
 
 @kernel
 def _to_lanes(symbols: Samples, slots: Indices, lanes: Floats) -> None:
+    """`symbols[user, block, carrier]` into `lanes[group, user, slot]`."""
     for user in range(symbols.shape[0]):
         for block in range(symbols.shape[1]):
             spectrum, lane = lanes[block // LANES, user], np.uint64(block % LANES)
@@ -115,16 +120,17 @@ def _unbias(
     slots: Indices,
     errors: Floats,
     priors: Floats,
-    doubt: float,
+    inflation: float,
 ) -> tuple[Samples, Floats]:
+    """x/g, and its variance e/g, for the gain g = 1 − e/prior and `errors[user, bin]` e."""
     symbols = np.empty((priors.size, blocks - 1, bins.size), np.complex64)
     variances = np.empty((priors.size, bins.size), np.float32)
     gains = np.empty(bins.size, np.float32)
     for user in range(priors.size):
         for carrier in range(bins.size):
             error = errors[user, bins[carrier]]
-            gains[carrier] = 1 / max(1 - error / priors[user], 0.02)
-            variances[user, carrier] = error * gains[carrier] * doubt
+            gains[carrier] = 1 / max(1 - error / priors[user], _LEAST_GAIN)
+            variances[user, carrier] = error * gains[carrier] * inflation
         for block in range(1, blocks):
             spectrum, lane = lanes[block // LANES, user], np.uint64(block % LANES)
             row = symbols[user, block - 1]

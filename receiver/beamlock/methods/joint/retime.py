@@ -1,6 +1,6 @@
 """A second look at a frame's timing, once the users that were found can be taken away.
 
-The scheduler places the window on the users that it sees. A weak user may arrive at the other
+The search places the window on the users that it sees. A weak user may arrive at the other
 end of the prefix, and a weak tap may lie just outside.
 """
 
@@ -12,7 +12,8 @@ from beamlock.training.presence import TrainingTest
 from beamlock.training.timing import window_offset
 from beamlock.waveform.layout import Layout
 
-_PATH_DEVIATIONS = 7.0
+# No lag reaches this by chance, and a path under it is too weak to move a frame for.
+_PATH_Z = 7.0
 # A move must win this share of one user's power.
 _WORTH_MOVING = 0.01
 
@@ -26,7 +27,7 @@ class Retimer:
     def paths(self, block: Samples, users: list[int], cfos: Doubles) -> Doubles:
         """The share of the power of `users` at each circular lag; zeros if they do not show."""
         _, _, profile = self._test(np.roll(block, self._reach, axis=0), cfos, users)
-        paths = np.roll(np.where(profile > _PATH_DEVIATIONS, profile, 0), -self._reach)
+        paths = np.roll(np.where(profile > _PATH_Z, profile, 0), -self._reach)
         shares: Doubles = paths / max(paths.sum(), 1e-30)
         return shares
 

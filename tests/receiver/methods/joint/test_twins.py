@@ -50,35 +50,43 @@ def link():
     """Three users on five beams, as kernel operands and as one dense matrix."""
     builder = OperandBuilder(LAYOUT, delay_model(LAYOUT, 10)[0])
     taps = noise(0, 3, builder.basis.shape[1], 5) * np.float32(6)
-    linked = np.array([[1, 1, 1, 0, 0], [0, 1, 1, 1, 0], [0, 0, 1, 1, 1]], bool)
-    links = builder.links(taps, np.arange(5), np.ones(5, np.float32), linked, CFOS)
+    pairs_used = np.array([[1, 1, 1, 0, 0], [0, 1, 1, 1, 0], [0, 0, 1, 1, 1]], bool)
+    operator = builder.operator(taps, np.arange(5), np.ones(5, np.float32), pairs_used, CFOS)
     responses = np.zeros((3, 64, 5), complex)
-    responses[:, LAYOUT.bins] = builder.basis @ taps * linked[:, None]
-    return builder, links, responses, dense_operator(responses)
+    responses[:, LAYOUT.bins] = builder.basis @ taps * pairs_used[:, None]
+    return builder, operator, responses, dense_operator(responses)
 
 
 def test_synthesis_and_correlation_match_the_dense_operator(link):
-    builder, links, _, matrix = link
+    builder, operator, _, matrix = link
     symbols = noise(1, 3, 64, 16)
     beams = complex_lanes(1, 5, 64)
-    add_signals(links, to_lanes(symbols[None, :, ORDER]), beams, builder.work)
+    add_signals(operator, to_lanes(symbols[None, :, ORDER]), beams, builder.work)
     expected = (matrix @ symbols.reshape(-1, 16)).reshape(5, 64, 16)
     np.testing.assert_allclose(from_lanes(beams[0]), expected, atol=1e-4)
 
     out = np.empty((5, 64), np.complex64)
     own = to_lanes(symbols[None, :1, ORDER])
-    correlate(beams, own, links.rotations[0], links.twiddles, out, builder.work)
+    correlate(beams, own, operator.rotations[0], operator.twiddles, out, builder.work)
     spectra = np.fft.fft(expected * rotation(-CFOS[0])[:, None], axis=1, norm="ortho")
     np.testing.assert_allclose(out[:, ORDER], (spectra * symbols[0].conj()).sum(axis=2), atol=1e-3)
 
 
-def solved(builder, links, received):
-    gain = carrier_gains(links, CFOS, np.ones(3, np.float32))
-    guide, solution = (
-        Preconditioner(gain.diagonals, gain.inverses, links.rotations),
+def solved(builder, operator, received):
+    gain = carrier_gains(operator, CFOS, np.ones(3, np.float32))
+    preconditioner, solution = (
+        Preconditioner(gain.diagonal, gain.unshared_diagonal, gain.inverses, operator.rotations),
         complex_lanes(3, 64),
     )
-    solve(links, to_lanes(received), guide, 1e-6, solution, complex_lanes(3, 3, 64), builder.work)
+    solve(
+        operator,
+        to_lanes(received),
+        preconditioner,
+        1e-6,
+        solution,
+        complex_lanes(3, 3, 64),
+        builder.work,
+    )
     return from_lanes(solution)[:, ORDER].reshape(-1, 16)
 
 
@@ -88,48 +96,48 @@ def dense_lmmse(matrix, received):
 
 
 def test_conjugate_gradients_reach_the_dense_lmmse_solution(link):
-    builder, links, _, matrix = link
+    builder, operator, _, matrix = link
     received = noise(2, 5, 64, 16)
     expected = dense_lmmse(matrix, received)
-    np.testing.assert_allclose(solved(builder, links, received), expected, atol=2e-3)
+    np.testing.assert_allclose(solved(builder, operator, received), expected, atol=2e-3)
 
 
 def test_combining_is_the_matched_filter_over_the_diagonal(link):
-    builder, links, _, matrix = link
+    builder, operator, _, matrix = link
     received, solution = noise(2, 5, 64, 16), complex_lanes(3, 64)
-    diagonal = carrier_gains(links, CFOS, np.ones(3, np.float32)).diagonals[0]
-    combine(links, to_lanes(received), diagonal, solution, builder.work)
+    diagonal = carrier_gains(operator, CFOS, np.ones(3, np.float32)).diagonal
+    combine(operator, to_lanes(received), diagonal, solution, builder.work)
     gains = 1 + np.sum(np.abs(matrix) ** 2, axis=0)[:, None]
     expected = matrix.conj().T @ received.reshape(-1, 16) / gains
     np.testing.assert_allclose(from_lanes(solution)[:, ORDER].reshape(-1, 16), expected, atol=1e-4)
 
 
-def test_streams_find_each_rank_and_give_the_solution_of_all_beams(link):
+def test_eigenmodes_find_each_rank_and_give_the_solution_of_all_beams(link):
     builder, ranks = link[0], (1, 3, 2)
     dimensions, beams, gains = builder.basis.shape[1], np.arange(20), np.ones(20, np.float32)
     taps = np.array([noise(r, dimensions, r) @ noise(9 + r, r, 20) for r in ranks])
     least_energies = np.full(3, 0.01, np.float32)
     assert find_eigenmodes(taps, beams, gains, least_energies, 5) is None
-    streams = find_eigenmodes(taps, beams, gains, least_energies, 6)
-    assert tuple(np.bincount(streams.users)) == ranks
+    modes = find_eigenmodes(taps, beams, gains, least_energies, 6)
+    assert tuple(np.bincount(modes.users)) == ranks
 
     received = noise(2, 20, 64, 16)
-    mixed = np.einsum("sb,bil->sil", streams.weights, received)
+    mixed = np.einsum("sb,bil->sil", modes.weights, received)
     responses = np.zeros((3, 64, 20), complex)
     responses[:, LAYOUT.bins] = builder.basis @ taps
     expected = dense_lmmse(dense_operator(responses), received)
-    got = solved(builder, builder.stream_links(streams, CFOS), mixed)
+    got = solved(builder, builder.mode_operator(modes, CFOS), mixed)
     np.testing.assert_allclose(got, expected, atol=2e-3)
 
 
 def test_carrier_errors_are_exact_for_equal_cfos_and_close_otherwise(link):
-    _, links, responses, matrix = link
+    _, operator, responses, matrix = link
     priors = np.array([1, 0.5, 0.1], np.float32)
-    errors = carrier_gains(links, np.zeros(3), priors).errors
+    errors = carrier_gains(operator, np.zeros(3), priors).errors
     grams = np.einsum("jsb,ksb->sjk", responses.conj(), responses) + np.diag(1 / priors)
     np.testing.assert_allclose(errors, np.einsum("skk->ks", np.linalg.inv(grams)).real, rtol=1e-3)
 
-    errors = carrier_gains(links, CFOS, priors).errors
+    errors = carrier_gains(operator, CFOS, priors).errors
     exact = np.linalg.inv(matrix.conj().T @ matrix + np.diag(np.repeat(1 / priors, 64)))
     assert np.median(np.abs(np.log(errors.ravel() / exact.diagonal().real))) < 0.1
 
@@ -140,8 +148,8 @@ def test_frame_beams_match_a_matrix_product(antennas, count):
     config = paper_config(1, antennas, waveform={"data_blocks": count - 1})
     samples, dc = noise(3, count * 73, antennas), noise(4, antennas)
     basis, beams, gains = Bases(antennas).fourier, np.array([1, 4]), np.float32([2, 3])
-    former, view = FrameBeams(config), BeamspaceFrame(read_only(samples), basis, 0.5, dc)
-    lanes = former(former.beams(view, beams, gains), 0, 2)
+    former, frame = FrameBeams(config), BeamspaceFrame(read_only(samples), basis, 0.5, dc)
+    lanes = former(former.beams(frame, beams, gains), 0, 2)
     blocks = np.fft.fft(samples, norm="ortho").reshape(count, 73, antennas)[:, 9:]
     expected = ((0.5 * blocks - dc)[..., beams] * gains).transpose(2, 1, 0)
     got = np.concatenate(from_lanes(lanes), axis=2)[:, :64, :count]
@@ -151,7 +159,7 @@ def test_frame_beams_match_a_matrix_product(antennas, count):
     np.testing.assert_allclose(variances, expected.var(axis=(1, 2)), rtol=1e-3)
 
     weights = noise(5, 7, 2)
-    lanes = former(former.mixtures(view, beams, weights * gains), 1, 1)
+    lanes = former(former.mixtures(frame, beams, weights * gains), 1, 1)
     mixed = np.einsum("sb,bil->sil", weights, expected[..., 16:])
     np.testing.assert_allclose(from_lanes(lanes)[0, :, :64, : count - 16], mixed, atol=1e-4)
 
@@ -252,7 +260,7 @@ def test_a_flat_spread_of_angles_is_described_by_its_centre_and_half_width():
 
 
 def test_beams_of_loud_but_finite_samples_match_those_of_quiet_ones():
-    samples = np.random.default_rng(5).normal(size=(512, 32)).astype(np.float32).view(np.complex64)
+    samples = np.random.default_rng(5).normal(size=(512, 32)).astype(np.float32).frame(np.complex64)
     quiet = WhitenedBeams(LAYOUT, 16, 512, 0.5)(samples)
     # Each sample is under the limit for damage, while the beams' summed power is over it.
     loud = WhitenedBeams(LAYOUT, 16, 512, 0.5)(samples * np.float32(2**37))
