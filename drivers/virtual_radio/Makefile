@@ -2,9 +2,9 @@
 # It needs a C++17 compiler and SoapySDR's headers (Debian: libsoapysdr-dev).
 
 BUILD ?= ../../build/virtual_radio
-CXXFLAGS ?= -O3 -fno-trapping-math
+CXXFLAGS ?= -O3 -fno-trapping-math -fcx-limited-range
 
-$(BUILD)/libvirtual_radio.so: device.cpp air.hpp capture.hpp options.hpp
+$(BUILD)/libvirtual_radio.so: device.cpp $(wildcard *.hpp)
 	mkdir -p $(BUILD)
 	$(CXX) -std=c++17 -Wall -Wextra -Wno-unused-parameter $(CXXFLAGS) -shared -fPIC $< -o $@.$$$$ \
-		-lSoapySDR && mv $@.$$$$ $@
+		-lSoapySDR -pthread && mv $@.$$$$ $@

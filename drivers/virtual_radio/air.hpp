@@ -33,23 +33,42 @@ public:
         return writev(file, parts, 2) == ssize_t(sizeof header + parts[1].iov_len);
     }
 
+    // Takes in what has been sent since, and forgets what ended before `tick`.
+    void follow(int64_t tick) {
+        bursts.remove_if([&](const Burst &burst) { return burst.end() <= tick; });
+        struct stat status;
+        if (fstat(file, &status) != 0) return;
+        Burst burst;
+        Header &header = burst.header;
+        while (pread(file, &header, sizeof header, position) == sizeof header) {
+            const off_t start = position + sizeof header, bytes = header.count * sizeof(Sample);
+            if (header.version != VERSION || start + bytes > status.st_size) return;
+            if (burst.end() > tick) {
+                burst.samples.resize(header.count);
+                if (pread(file, burst.samples.data(), bytes, start) != bytes) return;
+                bursts.push_back(burst);
+            }
+            position = start + bytes;
+        }
+    }
+
     // Adds what a line of antennas, half a wave apart, hears to out[instant][antenna].
     void addTo(Sample *out, int64_t tick, int64_t count, size_t antennas, double rate,
                double tunedHertz) {
-        follow(tick);
-        bursts.remove_if([&](const Burst &burst) { return burst.end() <= tick; });
         std::vector<Sample> steering(antennas);
         for (const Burst &burst : bursts) {
             const double offsetHertz = burst.header.hertz - tunedHertz;
-            if (std::abs(offsetHertz) > rate / 2) continue;
+            const int64_t start = std::max(tick, burst.header.tick);
+            const int64_t end = std::min(tick + count, burst.end());
+            if (start >= end || std::abs(offsetHertz) > rate / 2) continue;
             const double step = -M_PI * std::cos(burst.header.angleDeg * M_PI / 180);
             for (size_t m = 0; m < antennas; m++) steering[m] = Sample(std::polar(1.0, step * m));
-            const int64_t end = std::min(tick + count, burst.end());
-            for (int64_t t = std::max(tick, burst.header.tick); t < end; t++) {
-                // Ticks count from 1970: too many digits for a double.
-                const double cycles = std::fmod(t * (long double)offsetHertz / rate, 1.0L);
-                const Sample value = burst.samples[t - burst.header.tick] *
-                                     Sample(std::polar(1.0, 2 * M_PI * cycles));
+            // Ticks count from 1970: too many digits for a double.
+            const double cycles = std::fmod(start * (long double)offsetHertz / rate, 1.0L);
+            auto carrier = std::polar(1.0, 2 * M_PI * cycles);
+            const auto turn = std::polar(1.0, 2 * M_PI * offsetHertz / rate);
+            for (int64_t t = start; t < end; t++, carrier *= turn) {
+                const Sample value = burst.samples[t - burst.header.tick] * Sample(carrier);
                 for (size_t m = 0; m < antennas; m++)
                     out[(t - tick) * antennas + m] += value * steering[m];
             }
@@ -70,23 +89,6 @@ private:
         std::vector<Sample> samples;
         int64_t end() const { return header.tick + header.count; }
     };
-
-    void follow(int64_t tick) {
-        struct stat status;
-        if (fstat(file, &status) != 0) return;
-        Burst burst;
-        Header &header = burst.header;
-        while (pread(file, &header, sizeof header, position) == sizeof header) {
-            const off_t start = position + sizeof header, bytes = header.count * sizeof(Sample);
-            if (header.version != VERSION || start + bytes > status.st_size) return;
-            if (burst.end() > tick) {
-                burst.samples.resize(header.count);
-                if (pread(file, burst.samples.data(), bytes, start) != bytes) return;
-                bursts.push_back(burst);
-            }
-            position = start + bytes;
-        }
-    }
 
     int file;
     off_t position = 0;

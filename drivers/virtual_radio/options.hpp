@@ -15,9 +15,16 @@ struct Fault {
     int64_t start, end;
 };
 
+inline void require(const std::string &value, const std::vector<std::string> &allowed) {
+    if (std::find(allowed.begin(), allowed.end(), value) == allowed.end())
+        throw std::invalid_argument("the virtual radio has no " + value);
+}
+
 class Options {
 public:
     explicit Options(const SoapySDR::Kwargs &args) : args(args) {}
+
+    bool has(const std::string &key) const { return args.count(key); }
 
     std::string text(const std::string &key, const std::string &fallback = "") const {
         const auto found = args.find(key);
