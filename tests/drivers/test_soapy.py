@@ -9,7 +9,7 @@ import pytest
 
 from beamlock_drivers.settings import SoapySettings
 from beamlock_drivers.soapy import library
-from beamlock_drivers.soapy.sink import SoapySink
+from beamlock_drivers.soapy.sending.opening import open_sink
 from beamlock_drivers.soapy.source import SoapySource
 from beamlock_drivers.source import InputError
 from support.recordings import RATE_HZ, noise, outline, read_runs, read_until, write_recording
@@ -89,14 +89,15 @@ def test_each_devices_losses_are_counted_to_the_sample(radios, caplog):
     assert "lost 1 samples without reporting it" in caplog.text
 
 
-def test_a_slow_reader_overflows_the_radio(radios):
-    source = radios({"buffer_ms": 200})
+def test_a_reader_that_stays_away_loses_the_oldest_samples(radios, caplog):
+    source = radios({})
     read_runs(source, 1)
-    time.sleep(0.4)
+    time.sleep(1.3)
     runs = read_runs(source, 5000)
     assert_in_place(runs)
-    assert runs[-1][0] > 200_000
-    assert source.overflows >= 1
+    assert runs[-1][0] > 400_000
+    assert source.overflows == 1
+    assert "this host did not take them" in caplog.text
 
 
 def test_a_vanished_radio_is_named_reopened_and_its_absence_counted(radios, caplog):
@@ -181,14 +182,14 @@ def test_a_burst_arrives_at_its_time_and_a_late_one_is_counted(virtual, tmp_path
 
     burst = SAMPLES[:, 0]  # longer than the device takes in one write
     source = SoapySource(settings(channels=2), channels=2, sample_rate_hz=1e5)
-    with closing(source), closing(SoapySink(settings(angle_deg=60), sample_rate_hz=1e5)) as sink:
+    with closing(source), closing(open_sink(settings(angle_deg=60), sample_rate_hz=1e5)) as sink:
         while (chunk := source.read(np.empty((1, 2), np.complex64), 0.1)) is None:
             pass
         start = (sink.now_ns() - chunk.time_ns) // 10_000 + 80_000
-        sink.send(burst, chunk.time_ns + 10_000 * start)
-        assert sink.spoilt_bursts == 0
-        sink.send(burst, chunk.time_ns)
-        assert sink.spoilt_bursts == 1
+        sink.send_at(burst, chunk.time_ns + 10_000 * start)
+        assert sink.late_bursts == 0
+        sink.send_at(burst, chunk.time_ns)
+        assert sink.late_bursts == 1
         ((first, _, heard),) = read_runs(source, start + len(burst))
     assert not heard[: start - first].any()
     np.testing.assert_allclose(heard[start - first : -1], np.outer(burst, [1, -1j]), atol=1e-4)

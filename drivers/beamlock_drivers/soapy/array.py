@@ -1,21 +1,31 @@
 """Several devices, opened and started together, read as one array."""
 
 import contextlib
+import logging
+import threading
 import time
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beamlock_drivers.settings import SoapySettings
-from beamlock_drivers.soapy.clocks import hardware_time_ns, set_clocks
+from beamlock_drivers.soapy.backlog import Backlog
+from beamlock_drivers.soapy.clocks import SECOND_NS, hardware_time_ns, setting_clocks
 from beamlock_drivers.soapy.device import Device, RadioError
+from beamlock_drivers.soapy.joining import Joiner
 from beamlock_drivers.soapy.library import RX
 from beamlock_drivers.soapy.receiving import DeviceStream
-from beamlock_drivers.source import Chunk, InputError
+from beamlock_drivers.soapy.tuning import prepare, tune, tune_together
+from beamlock_drivers.soapy.wiring import for_each_antenna, wire
+from beamlock_drivers.source import Chunk
+from beamlock_drivers.throttle import ThrottledLog
 
-_START_LEAD_S = 0.25
-# LimeSDR discards what it has read of one channel if the next times out, so never poll.
-_SHORTEST_READ_S = 0.05
+_log = logging.getLogger(__name__)
+
+_START_LEAD_S = 0.25  # for the command to reach every device, on a busy host too
+_FIRST_SAMPLE_S = 1.0  # what a device may take over its first sample, the lead included
+_RESTART_LEADS_S = (0.05, 0.2, 0.8)  # each is lost, so a longer one only after a shorter failed
+_HUNG_S = 10.0  # a read that is this far past its timeout will not return
 
 
 class RadioArray:
@@ -26,106 +36,121 @@ class RadioArray:
     ) -> None:
         self.streams: list[DeviceStream] = []
         self._stall_timeout_s = settings.stall_timeout_s
-        self._aligned = False
+        self._lock, self._news = threading.Lock(), threading.Event()
+        self._start_ns: int | None = None
+        self._restarts = 0  # since the last that brought samples
+        self._restart_log = ThrottledLog(_log)
         with contextlib.ExitStack() as stack:
             devices = [
                 stack.enter_context(contextlib.closing(Device(arguments, RX)))
                 for arguments in settings.devices
             ]
-            gains_db = _gains_db(settings, antennas)
-            for device, wiring in zip(devices, _wire(settings, devices, antennas), strict=True):
-                device.choose_references(settings)
-                for channel, antenna in wiring.items():
-                    self.rate_hz = device.tune(channel, settings, sample_rate_hz, gains_db[antenna])
-                self.streams.append(
-                    DeviceStream(device, wiring, self.rate_hz, settings.stream_args)
-                )
-            start_ns = None
-            if set_clocks(devices, settings.time_source) and timed_start:
-                start_ns = hardware_time_ns(devices[0]) + round(_START_LEAD_S * 1e9)
-            for stream in self.streams:
-                stream.device.activate(start_ns)
+            wiring = dict(zip(devices, wire(settings, devices, antennas), strict=True))
+            self.rate_hz = _tune_all(wiring, settings, antennas, sample_rate_hz)
+            with setting_clocks(devices, settings.time_source) as clocks_run:
+                for device, used in wiring.items():
+                    backlog = Backlog(self.rate_hz, len(used), self._lock, self._news)
+                    channels = sorted(used)  # bladeRF takes no other order
+                    stream = DeviceStream(device, channels, backlog, settings.stream_args)
+                    self.streams.append(stream)
+            if settings.timed_tuning:
+                tune_together(wiring, settings)
+            columns = [[used[channel] for channel in sorted(used)] for used in wiring.values()]
+            self._joiner = Joiner(self.streams, columns, self._stall_timeout_s + _FIRST_SAMPLE_S)
+            stack.callback(self._stop_reading)
+            self._start(clocks_run=clocks_run, timed=timed_start)
             self.close = stack.pop_all().close
 
-    def read(self, out: NDArray[np.complex64], timeout_s: float) -> Chunk | None:
+    @property
+    def overflows(self) -> int:
+        return self._joiner.overruns + sum(stream.overflows for stream in self.streams)
+
+    @property
+    def timeouts(self) -> int:
+        return sum(stream.timeouts for stream in self.streams)
+
+    def read(
+        self, out: NDArray[np.complex64], out_ci16: NDArray[np.int16] | None, timeout_s: float
+    ) -> Chunk | None:
         """The instants that every device holds. `fresh` marks a loss of unknown size."""
         deadline_s = time.monotonic() + timeout_s
-        while not self._line_up(deadline_s):
-            if time.monotonic() >= deadline_s:
+        while True:
+            self._news.clear()
+            failed = [stream for stream in self.streams if stream.error]
+            if any(stream.out_of_step for stream in self.streams) or (failed and self._restarts):
+                self._restart()
+                continue
+            with self._lock:
+                chunk = self._joiner.take(out, out_ci16)
+            if chunk is not None:
+                if self._restarts and (chunk.time_ns or 0) >= (self._start_ns or 0):
+                    self._restarts = 0
+                return chunk
+            for stream in self.streams:
+                if stream in failed and stream.error and not stream.backlog.pieces:
+                    raise stream.error
+                if time.monotonic() - stream.asked_at_s > self._stall_timeout_s + _HUNG_S:
+                    raise RadioError(f"the driver of the radio {stream.device.name!r} hangs")
+            if not self._news.wait(deadline_s - time.monotonic()):
                 return None
-        lead = self.streams[0]
-        first = lead.first
-        count = min(len(out), *(stream.end - first for stream in self.streams))
-        fresh = any(stream.broken for stream in self.streams)
+
+    def _start(self, *, clocks_run: bool, timed: bool) -> None:
+        ways: tuple[int | None, ...] = (None,)
+        if clocks_run:
+            now_ns = hardware_time_ns(self.streams[0].device)
+            self._start_ns = now_ns + round(_START_LEAD_S * SECOND_NS)
+            ways = (self._start_ns, None) if timed else (None, self._start_ns)
+        else:
+            self._joiner.count_time_from_start()
+        started = [stream.device.activate(stream.handle, *ways) for stream in self.streams]
         for stream in self.streams:
-            stream.take(out[:count])
-            stream.broken = False
-        return Chunk(first, count, fresh, lead.time_ns(first) if lead.timed else None)
+            stream.guarded = len(self.streams) > 1 and None not in started
+            stream.start(self._stall_timeout_s, _FIRST_SAMPLE_S)
 
-    def _line_up(self, deadline_s: float) -> bool:
-        """Whether all devices now hold samples from the same instant on."""
-        for stream in self.streams:
-            if stream.first == stream.end:
-                stream.fill(max(_SHORTEST_READ_S, deadline_s - time.monotonic()))
-            if stream.first == stream.end:
-                if stream.silent_s > self._stall_timeout_s + (0 if stream.started else 1):
-                    raise RadioError(
-                        f"the radio {stream.device.name!r} has given no sample "
-                        f"for {self._stall_timeout_s:g} s"
-                    )
-                return False
-        if not self._aligned:
-            self._align()
-        first = max(stream.first for stream in self.streams)
-        for stream in self.streams:
-            stream.first = min(first, stream.end)
-        return all(stream.first < stream.end for stream in self.streams)
-
-    def _align(self) -> None:
-        self._aligned = True
-        if not all(stream.timed for stream in self.streams):
-            return
-        starts_ns = [stream.time_ns(stream.first) for stream in self.streams]
-        for stream, start_ns in zip(self.streams, starts_ns, strict=True):
-            lag_s = (start_ns - min(starts_ns)) / 1e9
-            if lag_s > self._stall_timeout_s + 1:
-                raise RadioError(f"the radio {stream.device.name!r} is {lag_s:.3g} s ahead")
-            stream.shift(round(lag_s * self.rate_hz))
-
-
-def _gains_db(settings: SoapySettings, antennas: int) -> tuple[float | None, ...]:
-    if not isinstance(settings.gain_db, tuple):
-        return (settings.gain_db,) * antennas
-    if len(settings.gain_db) != antennas:
-        raise InputError(
-            f"source.gain_db lists {len(settings.gain_db)} gains, but array.antennas is {antennas}"
-        )
-    return settings.gain_db
-
-
-def _wire(settings: SoapySettings, devices: list[Device], antennas: int) -> list[dict[int, int]]:
-    """For each device, the antenna on each channel that is used."""
-    sockets = [
-        (index, channel)
-        for index, device in enumerate(devices)
-        for channel in range(device.count_channels())
-    ]
-    chosen = range(len(sockets)) if settings.channels is None else settings.channels
-    if len(chosen) != antennas:
-        offer = "the radios have" if settings.channels is None else "source.channels lists"
-        raise InputError(
-            f"array.antennas is {antennas}, but {offer} {len(chosen)} channels: "
-            "list one for each antenna in source.channels"
-        )
-    wiring: list[dict[int, int]] = [{} for _ in devices]
-    for antenna, number in enumerate(chosen):
-        if not 0 <= number < len(sockets):
-            raise InputError(
-                f"source.channels lists {number}, but the radios have 0 to {len(sockets) - 1}"
+    def _restart(self) -> None:
+        """Stop all streams and start them at one instant. Nothing is retuned, so phases hold."""
+        names = [stream.device.name for stream in self.streams if stream.out_of_step]
+        self._stop_reading()
+        if self._restarts == len(_RESTART_LEADS_S):
+            raise RadioError("the radios cannot be brought back in step")
+        if names:
+            self._restart_log.warning(
+                f"the radio {names[0]!r} fell out of step; starting all of them together again"
             )
-        index, channel = sockets[number]
-        wiring[index][channel] = antenna
-    for device, used in zip(devices, wiring, strict=True):
-        if not used:
-            raise InputError(f"no channel of {device.name!r} is used: drop it from source.devices")
-    return wiring
+        for stream in self.streams:
+            stream.device.call("deactivateStream", stream.handle, 0, 0)
+        for stream in self.streams:
+            stream.drain()
+        lead_s = _RESTART_LEADS_S[self._restarts]
+        self._restarts += 1
+        start_ns = hardware_time_ns(self.streams[0].device) + round(lead_s * SECOND_NS)
+        if known := next((stream for stream in self.streams if stream.started), None):
+            start_ns = known.instant_after(start_ns)
+        self._start_ns = start_ns
+        for stream in self.streams:
+            with contextlib.suppress(RadioError):  # too late; its reader will say so
+                stream.device.activate(stream.handle, start_ns)
+        for stream in self.streams:
+            stream.start(self._stall_timeout_s, lead_s)
+
+    def _stop_reading(self) -> None:
+        for stream in self.streams:
+            stream.ask_to_stop()
+        for stream in self.streams:
+            stream.stop()
+
+
+def _tune_all(
+    wiring: dict[Device, dict[int, int]], settings: SoapySettings, antennas: int, rate_hz: float
+) -> float:
+    """Returns the sample rate that the devices really have."""
+    gains_db = for_each_antenna(settings.gain_db, antennas, "gain_db", "gains")
+    ports = for_each_antenna(settings.antenna_port, antennas, "antenna_port", "ports")
+    actual_hz = rate_hz
+    for device, used in wiring.items():
+        prepare(device, settings)
+        for channel, antenna in used.items():
+            actual_hz = tune(
+                device, channel, settings, rate_hz, port=ports[antenna], gain_db=gains_db[antenna]
+            )
+    return actual_hz

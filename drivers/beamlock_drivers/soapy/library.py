@@ -28,6 +28,10 @@ class Kwargs(ctypes.Structure):
     _fields_ = (("size", c_size_t), ("keys", POINTER(c_char_p)), ("vals", POINTER(c_char_p)))
 
 
+class Range(ctypes.Structure):
+    _fields_ = (("minimum", c_double), ("maximum", c_double), ("step", c_double))
+
+
 _CHANNEL = (Handle, c_int, c_size_t)  # device, direction, channel
 _LENGTH = POINTER(c_size_t)
 _STRINGS = POINTER(c_char_p)
@@ -47,16 +51,22 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "Device_enumerateStrArgs": (POINTER(Kwargs), c_char_p, _LENGTH),
     "Device_makeStrArgs": (Handle, c_char_p),
     "Device_unmake": (c_int, Handle),
+    "Device_getDriverKey": (Handle, Handle),
+    "Device_writeSetting": (c_int, Handle, c_char_p, c_char_p),
     "Device_getNumChannels": (c_size_t, Handle, c_int),
     "Device_setSampleRate": (c_int, *_CHANNEL, c_double),
     "Device_getSampleRate": (c_double, *_CHANNEL),
     "Device_setFrequency": (c_int, *_CHANNEL, c_double, POINTER(Kwargs)),
     "Device_getFrequency": (c_double, *_CHANNEL),
+    "Device_listFrequencies": (_STRINGS, *_CHANNEL, _LENGTH),
+    "Device_setFrequencyComponent": (c_int, *_CHANNEL, c_char_p, c_double, POINTER(Kwargs)),
+    "Device_getFrequencyComponent": (c_double, *_CHANNEL, c_char_p),
     "Device_setBandwidth": (c_int, *_CHANNEL, c_double),
     "Device_hasGainMode": (c_bool, *_CHANNEL),
     "Device_setGainMode": (c_int, *_CHANNEL, c_bool),
     "Device_setGain": (c_int, *_CHANNEL, c_double),
     "Device_getGain": (c_double, *_CHANNEL),
+    "Device_getGainRange": (Range, *_CHANNEL),
     "Device_listAntennas": (_STRINGS, *_CHANNEL, _LENGTH),
     "Device_setAntenna": (c_int, *_CHANNEL, c_char_p),
     "Device_listClockSources": (_STRINGS, Handle, _LENGTH),
@@ -71,6 +81,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "Device_getStreamFormats": (_STRINGS, *_CHANNEL, _LENGTH),
     "Device_getNativeStreamFormat": (Handle, *_CHANNEL, POINTER(c_double)),
     "Device_setupStream": (Handle, Handle, c_int, c_char_p, _LENGTH, c_size_t, POINTER(Kwargs)),
+    "Device_getStreamMTU": (c_size_t, Handle, Handle),
     "Device_closeStream": (c_int, Handle, Handle),
     "Device_activateStream": (c_int, Handle, Handle, c_int, c_longlong, c_size_t),
     "Device_deactivateStream": (c_int, Handle, Handle, c_int, c_longlong),

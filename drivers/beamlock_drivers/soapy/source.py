@@ -18,8 +18,9 @@ from beamlock_drivers.throttle import ThrottledLog
 
 _log = logging.getLogger(__name__)
 
-_RETRY_S = 0.5
-_CLOSE_TIMEOUT_S = 3.0
+_RETRY_S = 0.5  # soon after a replug, without spinning on the USB bus
+_CLOSE_TIMEOUT_S = 3.0  # a driver that hangs in closing must not keep the process alive
+_CLOCK_DISAGREEMENT_S = 60.0  # further from the host's clock than this, a radio's was not set
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,11 +59,16 @@ class SoapySource:
         self._keeper.start()
 
     def read(self, out: NDArray[np.complex64], timeout_s: float) -> Chunk | None:
+        return self.read_native(out, None, timeout_s)
+
+    def read_native(
+        self, out: NDArray[np.complex64], out_ci16: NDArray[np.int16] | None, timeout_s: float
+    ) -> Chunk | None:
         array = self._array or self._await_array(timeout_s)
         if array is None:
             return None
         try:
-            chunk = array.read(out, timeout_s)
+            chunk = array.read(out, out_ci16, timeout_s)
         except RadioError as error:
             self._update_counters(array)
             self._give_up(error)
@@ -71,9 +77,12 @@ class SoapySource:
         if chunk is None:
             return None
         fresh = chunk.fresh or self._last is None
+        reopened = not self.connected and self._last is not None
         if not self.connected:
             self._resume(chunk, array.rate_hz)
-        chunk = Chunk(chunk.first_sample + self._index_shift, chunk.count, fresh, chunk.time_ns)
+        first = chunk.first_sample + self._index_shift
+        lost = chunk.coherence_lost or reopened
+        chunk = Chunk(first, chunk.count, fresh, chunk.time_ns, lost, chunk.full_scale)
         self._last = _Last(chunk, time.monotonic())
         return chunk
 
@@ -95,12 +104,12 @@ class SoapySource:
         return opened
 
     def _update_counters(self, array: RadioArray) -> None:
-        self.overflows = self._earlier_overflows + sum(one.overflows for one in array.streams)
-        self.timeouts = self._earlier_timeouts + sum(one.timeouts for one in array.streams)
+        self.overflows = self._earlier_overflows + array.overflows
+        self.timeouts = self._earlier_timeouts + array.timeouts
 
     def _give_up(self, error: RadioError) -> None:
         _log.warning("%s; reopening", error)
-        # Some devices never reach a timed start, and some align their channels with no other.
+        # Some devices never reach a timed start. One that needs it gets it in any case.
         if not self.connected and len(self._settings.devices) == 1:
             self._timed_start = not self._timed_start
         self._earlier_overflows, self._earlier_timeouts = self.overflows, self.timeouts
@@ -119,14 +128,13 @@ class SoapySource:
         elapsed_s = time.monotonic() - self._last.given_at_s
         if chunk.time_ns is not None and before.time_ns is not None:
             by_radio_s = (chunk.time_ns - before.time_ns) / 1e9
-            if 0 < by_radio_s < elapsed_s + 60:  # or else its clock could not be set
+            if 0 < by_radio_s < elapsed_s + _CLOCK_DISAGREEMENT_S:
                 elapsed_s = by_radio_s
         step = max(before.count + 1, round(elapsed_s * rate_hz))
         self._index_shift = before.first_sample + step - chunk.first_sample
         self.reopens += 1
         _log.warning(
-            "the radios are back after %.1f s. They were retuned, so a calibration may be stale: "
-            "check the angles, and run `beamlock calibrate` again if they have moved",
+            "the radios are back after %.1f s. They were retuned, so a calibration may be stale",
             elapsed_s,
         )
 

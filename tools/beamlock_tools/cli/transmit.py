@@ -53,12 +53,17 @@ def command(
         typer.Option(help="external or gpsdo, to share the slots.", rich_help_panel=_RADIO),
     ] = None,
     stream_args: Annotated[str, typer.Option(rich_help_panel=_RADIO)] = "",
+    lo_offset_hz: Annotated[
+        float, typer.Option(help="Moves the carrier leak away.", rich_help_panel=_RADIO)
+    ] = 0.0,
+    tune_args: Annotated[str, typer.Option(rich_help_panel=_RADIO)] = "",
+    device_settings: Annotated[str, typer.Option(rich_help_panel=_RADIO)] = "",
 ) -> None:
-    """Send one user's packets in timed bursts, from a radio or into a file."""
+    """Send one user's packets from a radio or into a file. Exits with 1 if any is late."""
     from beamlock import Transmitter, load_config
     from beamlock_drivers.settings import SoapySettings
     from beamlock_drivers.sigmf.writer import SigmfWriter
-    from beamlock_drivers.soapy.sink import SoapySink
+    from beamlock_drivers.soapy.sending.opening import open_sink
     from beamlock_drivers.source import InputError
     from beamlock_tools.lab import transmit
     from beamlock_tools.lab.signals import terminate_as_interrupt
@@ -108,18 +113,22 @@ def command(
                     clock_source=clock_source,
                     time_source=time_source,
                     stream_args=stream_args,
+                    lo_offset_hz=lo_offset_hz,
+                    tune_args=tune_args,
+                    device_settings=device_settings,
                 )
             except ValueError as error:
                 raise InputError(str(error)) from None
-            sink = stack.enter_context(closing(SoapySink(settings, sample_rate_hz=rate_hz)))
+            sink = stack.enter_context(closing(open_sink(settings, sample_rate_hz=rate_hz)))
             steps = transmit.send_to_radio(bursts, schedule, sink)
         advance = stack.enter_context(progress("sending packets", count))
         for _ in steps:
             sent += 1
             advance(1)
+    sent = sink.sent_bursts if sink else sent
     _log.info("sent %d packets of up to %d bytes", sent, transmitter.payload_bytes)
-    if sink and sink.spoilt_bursts:
+    if sink and sink.late_bursts:
         raise RuntimeError(
-            f"the radio reports {sink.spoilt_bursts} bursts as late or cut short: "
+            f"{sink.late_bursts} bursts were late or cut short: "
             "give a longer --interval, or free this machine of other work"
         )

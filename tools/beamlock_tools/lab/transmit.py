@@ -10,12 +10,11 @@ import numpy as np
 from beamlock import Config, Transmitter
 from beamlock.dtypes import Samples
 from beamlock_drivers.sigmf.writer import SigmfWriter
-from beamlock_drivers.soapy.sink import SoapySink
+from beamlock_drivers.soapy.sending.sink import Sink
 from beamlock_drivers.source import InputError
 
-_SHORTEST_DEFAULT_INTERVAL_S = 0.01
-_NOTICE_NS = 250_000_000
-"""How long before its time a burst must be ready; a radio drops one that comes late."""
+_SHORTEST_DEFAULT_INTERVAL_S = 0.01  # a hundred writes a second are easy for any host
+_PEAK = 0.999  # some drivers wrap round beyond full scale, which is far worse than clipping
 _TAIL_SAMPLES = 16  # zeros that flush the radio's filters, and leave its converter at rest
 
 
@@ -70,18 +69,14 @@ def frames(
 ) -> Iterator[Samples]:
     for sequence, payload in enumerate(payloads):
         frame = transmitter.frame(payload, sequence) * np.float32(10 ** (level_dbfs / 20))
-        # Some drivers wrap round beyond full scale, which is far worse than clipping.
-        yield np.clip(frame.view(np.float32), -0.999, 0.999).view(np.complex64)
+        yield np.clip(frame.view(np.float32), -_PEAK, _PEAK).view(np.complex64)
 
 
-def send_to_radio(bursts: Iterable[Samples], schedule: Schedule, sink: SoapySink) -> Iterator[None]:
+def send_to_radio(bursts: Iterable[Samples], schedule: Schedule, sink: Sink) -> Iterator[None]:
     """Yields after each burst. One that is not ready in time takes a later slot."""
-    slot_ns = 0
     for burst in bursts:
-        slot_ns = schedule.next_slot_ns(max(slot_ns + 2, sink.now_ns() + _NOTICE_NS))
-        sink.send(
-            np.pad(burst, (0, min(_TAIL_SAMPLES, schedule.interval_samples - burst.size))), slot_ns
-        )
+        tail = min(_TAIL_SAMPLES, schedule.interval_samples - burst.size)
+        sink.send(np.pad(burst, (0, tail)), schedule.next_slot_ns)
         yield
 
 
