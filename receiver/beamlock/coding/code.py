@@ -3,9 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beamlock.dtypes import Bits, Floats, Indices
 
@@ -13,11 +14,33 @@ from beamlock.dtypes import Bits, Floats, Indices
 class ReceivedBits(Protocol):
     """A frame's bits, descrambled. Each form is worked out only if a code asks for it."""
 
+    @property
+    def llr_scale(self) -> float:
+        """What makes log-likelihood ratios of the soft bits."""
+
     def soft(self) -> Floats:
         """In the order in which they left the encoder. Positive means 1."""
 
     def hard(self) -> Bits:
         """Packed into the packet's bytes, in the order sent."""
+
+
+class SoftPacket(bytes):
+    """A guess that comes with the decoder's belief in each coded bit."""
+
+    _beliefs: NDArray[np.int8]
+    _llr_per_step: float
+
+    @classmethod
+    def of(cls, packet: Bits, beliefs: NDArray[np.int8], llr_per_step: float) -> Self:
+        guess = cls(packet.data)
+        guess._beliefs, guess._llr_per_step = beliefs, llr_per_step
+        return guess
+
+    def bit_means(self) -> Floats:
+        """The mean of each coded bit, from −1 for a sure 0 to +1 for a sure 1."""
+        means: Floats = np.tanh(self._beliefs * np.float32(self._llr_per_step / 2))
+        return means
 
 
 class Code(ABC):

@@ -26,7 +26,8 @@ def data_symbols(waveform: Waveform) -> int:
 def code_of(waveform: Waveform, user: User) -> "Code":
     from beamlock.coding import choose_code  # `--help` need not wait for NumPy.
 
-    return choose_code(user.code, data_symbols(waveform) * BITS_PER_SYMBOL[user.modulation])
+    frame_bits = data_symbols(waveform) * BITS_PER_SYMBOL[user.modulation]
+    return choose_code(user.code, frame_bits, user.code_rate)
 
 
 def payload_bytes(waveform: Waveform, user: User) -> int:

@@ -1,6 +1,7 @@
 """From equalized symbols to bits, soft or hard, in the order in which they left the encoder."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beamlock.dtypes import Bits, Floats, Indices, Samples
 from beamlock.simd.jit import kernel
@@ -27,21 +28,20 @@ class SoftBits:
 
     def __call__(self, symbols: Samples, weights: Floats) -> Floats:
         """`symbols` is [block, padded carrier]; `weights` are the inverse noise variances."""
-        _demap(symbols, weights, self._step, self._signs, self._planes, self._places, self._soft)
+        demap(symbols, weights, self._step, self._signs, self._planes)
+        gather(self._planes, self._places, self._soft)
         return self._soft
 
 
 @kernel
-def _demap(
-    symbols: Samples,
-    weights: Floats,
-    step: float,
-    signs: Floats,
-    planes: Floats,
-    places: np.ndarray,
-    out: Floats,
+def demap(
+    symbols: Samples, weights: Floats, step: float, signs: Floats | None, planes: Floats
 ) -> None:
-    """In a Gray code each bit folds the axis once more: its soft value is the way to the fold."""
+    """In a Gray code each bit folds the axis once more: its soft value is the way to the fold.
+
+    That is weight·x for an axis' first bit, and x′ = fold − |x| for the next. `symbols` is
+    [block, padded carrier]. `planes`, and `signs` to multiply by, are [block, bit, padded carrier].
+    """
     blocks, bits, carriers = planes.shape
     axis_bits = bits // 2
     for block in range(blocks):
@@ -49,14 +49,37 @@ def _demap(
             y, weight = load(symbols, block, at), load(weights, at)
             in_phase, quadrature = real(y), imag(y)
             for bit in range(axis_bits):
-                store(in_phase * weight * load(signs, block, bit, at), planes, block, bit, at)
-                soft = quadrature * weight * load(signs, block, axis_bits + bit, at)
-                store(soft, planes, block, axis_bits + bit, at)
+                first, second = in_phase * weight, quadrature * weight
+                if signs is not None:
+                    first *= load(signs, block, bit, at)
+                    second *= load(signs, block, axis_bits + bit, at)
+                store(first, planes, block, bit, at)
+                store(second, planes, block, axis_bits + bit, at)
                 fold = step * (1 << (axis_bits - 1 - bit))
                 in_phase, quadrature = fold - magnitude(in_phase), fold - magnitude(quadrature)
+
+
+@kernel
+def gather(planes: Floats, places: NDArray[np.uint32], out: Floats) -> None:
+    """out[i] = planes.flat[places[i]]"""
     values = planes.ravel()
     for i in range(places.size):
         out[i] = values[places[i]]
+
+
+def soft_modulate(bit_means: Floats, bits_per_symbol: int) -> tuple[Samples, Floats]:
+    """Each symbol's mean and variance, from independent bits whose means run from −1 to +1.
+
+    It undoes the folds of `demap`, the last first: x = ±(fold − x′).
+    """
+    axes = bit_means.reshape(-1, bits_per_symbol // 2)
+    fold = half_spacing(bits_per_symbol)
+    mean, power = fold * axes[:, -1], np.full(len(axes), fold**2, np.float32)
+    for sign in axes.T[-2::-1]:
+        fold *= 2
+        mean, power = sign * (fold - mean), fold**2 - 2 * fold * mean + power
+    variance = np.maximum(power - mean**2, 0)
+    return mean.view(np.complex64), variance[::2] + variance[1::2]
 
 
 @kernel

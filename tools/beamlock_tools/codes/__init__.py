@@ -1,0 +1,1 @@
+"""What the codes gain: on white noise, and through the whole receiver."""
