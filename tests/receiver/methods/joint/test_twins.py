@@ -260,7 +260,7 @@ def test_a_flat_spread_of_angles_is_described_by_its_centre_and_half_width():
 
 
 def test_beams_of_loud_but_finite_samples_match_those_of_quiet_ones():
-    samples = np.random.default_rng(5).normal(size=(512, 32)).astype(np.float32).frame(np.complex64)
+    samples = np.random.default_rng(5).normal(size=(512, 32)).astype(np.float32).view(np.complex64)
     quiet = WhitenedBeams(LAYOUT, 16, 512, 0.5)(samples)
     # Each sample is under the limit for damage, while the beams' summed power is over it.
     loud = WhitenedBeams(LAYOUT, 16, 512, 0.5)(samples * np.float32(2**37))
