@@ -35,6 +35,12 @@ class UserResult:
     """The user may as well be off the array's other end: near 180° for 0°, and the reverse."""
     rate_mbps: float | None = None
     """802.11 only."""
+    mcs: int | None = None
+    """802.11's HT frames only."""
+    more_packets: tuple[tuple[int | None, bytes], ...] = ()
+    """An 802.11 aggregate's further packets that passed, as (sequence, payload)."""
+    packets_failed: int = 0
+    """How many of an aggregate's packets failed, beside those that passed."""
     channel: Samples | None = None
     """[active carrier, antenna], free of the CFO; None unless asked for."""
     carriers: Indices | None = None
@@ -45,6 +51,11 @@ class UserResult:
     @property
     def crc_ok(self) -> bool:
         return self.payload is not None
+
+    @property
+    def packets(self) -> list[tuple[int | None, bytes]]:
+        """Every packet that passed, as (sequence, payload)."""
+        return [] if self.payload is None else [(self.sequence, self.payload), *self.more_packets]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -57,3 +68,5 @@ class Frame:
     """The share of the training block's I and Q values that sit on a rail."""
     retries_skipped: bool = False
     """A CRC failed, and the caller had ruled out the dearer attempts."""
+    ignored: str | None = None
+    """802.11 only: the kind of a frame that has no users, such as `ldpc` or `unlisted`."""

@@ -93,7 +93,7 @@ def _check_sync(config: Config) -> None:
 def cautions(config: Config) -> Iterator[str]:
     """A sentence for each setting that is legal but cannot work well."""
     array, prefix = config.array, config.waveform.cyclic_prefix
-    if len(config.users) > array.antennas:
+    if len(config.users) > array.antennas and config.waveform.standard == "beamlock":
         yield (
             f"there are more users ({len(config.users)}) than array.antennas ({array.antennas}): "
             "expect lost packets whenever more users than antennas send in one frame"

@@ -34,6 +34,7 @@ class Waveform(Section, frozen=True):
     guard_carriers: Count = 0
     dc_null: bool = False
     pilot_spacing: Annotated[int, Meta(ge=0, le=65_536)] = 0
+    standard: Literal["beamlock", "802.11"] = "beamlock"
 
     @property
     def block_samples(self) -> int:
@@ -67,6 +68,7 @@ class User(Section, frozen=True):
     code: Literal["none", "conv", "ldpc"] = "none"
     code_rate: Literal["1/2", "2/3", "3/4", "5/6"] | None = None
     """Only with `ldpc`, whose default is 1/2."""
+    address: str | None = None
 
 
 class Sync(Section, frozen=True):

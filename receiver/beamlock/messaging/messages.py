@@ -35,7 +35,8 @@ class _AboutUser(_Header, kw_only=True):
 class Packet(_AboutUser, kw_only=True, tag="data"):
     """A packet that passed its CRC."""
 
-    sequence: int
+    sequence: int | None
+    """None for an 802.11 frame that carries none."""
     payload: bytes = b""
 
 
@@ -61,6 +62,7 @@ class Telemetry(_AboutUser, kw_only=True, tag="telemetry"):
     direct_elevation_deg: float | None = None
     side_uncertain: bool | None = None
     rate_mbps: float | None = None
+    mcs: int | None = None
 
 
 class Symbols(_AboutUser, kw_only=True, tag="symbols"):
@@ -105,6 +107,8 @@ class Status(_Header, kw_only=True, tag="status"):
     frames_failed: int = 0
     frames_cut: int = 0
     frames_empty: int = 0
+    frames_ignored: dict[str, int] = {}
+    """802.11 frames that were found but not reported, by kind."""
     frames_clipped: int = 0
     retries_skipped: int = 0
     packets: int = 0

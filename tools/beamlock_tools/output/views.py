@@ -112,6 +112,7 @@ class TableView(Sink):
             lines.append("nobody was heard: `beamlock doctor` looks for the cause")
         counts = {name: getattr(status, name) for name in _LOSSES}
         lines += [f"{name.replace('_', ' ')}: {n:,}" for name, n in counts.items() if n]
+        lines += [f"frames ignored, {kind}: {n:,}" for kind, n in status.frames_ignored.items()]
         return lines
 
 
