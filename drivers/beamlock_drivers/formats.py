@@ -10,6 +10,16 @@ from numpy.typing import NDArray
 from beamlock_drivers.source import InputError
 
 _NAME = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_(le|be))?")
+# UHD's and SoapySDR's names.
+_ALIASES = {
+    "fc64": "cf64",
+    "fc32": "cf32",
+    "sc16": "ci16",
+    "sc8": "ci8",
+    "cs32": "ci32",
+    "cs16": "ci16",
+    "cs8": "ci8",
+}
 _BLOCK_VALUES = 65536  # small enough that scaling finds the block still in the cache
 
 
@@ -60,12 +70,13 @@ class SampleFormat:
 
 
 def sample_format(name: str) -> SampleFormat:
-    """Look up a datatype such as `ci16_le`. Without a byte order it is little-endian."""
-    match = _NAME.fullmatch(name.strip().lower())
+    """Look up a datatype such as `ci16_le` or `sc16`. Without a byte order it is little-endian."""
+    stem, joint, order = name.strip().lower().partition("_")
+    match = _NAME.fullmatch(_ALIASES.get(stem, stem) + joint + order)
     if match is None:
         raise InputError(
             f"{name[:40]!r} is no sample format: use cf32, cf64, ci32, ci16, cu32 or cu16 "
-            "with _le or _be, or ci8 or cu8"
+            "with _le or _be, ci8 or cu8, or UHD's fc32, sc16 or sc8"
         )
     domain, number, order = match.groups()
     if domain == "r":

@@ -1,6 +1,8 @@
 """Text files as editors save them."""
 
 import codecs
+import re
+from collections.abc import Iterator
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
@@ -10,6 +12,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+
+# Shift-JIS, GBK and Big5, in which a letter's second byte may be ASCII's backslash.
+_DOUBLE_BYTE_PAGES = ("cp932", "gbk", "cp950")
 
 UNREADABLE = "\ufffd"
 
@@ -27,3 +32,14 @@ def decode_text(raw: bytes) -> str:
         encoding = {(False, True): "utf-16-le", (True, False): "utf-16-be"}.get(zeros, "utf-8")
     text = raw.decode(encoding, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def readings(raw: bytes) -> Iterator[str]:
+    """`decode_text`, then the other ways to cut `raw` into letters, for a parser to try in turn."""
+    yield decode_text(raw)
+    for page in _DOUBLE_BYTE_PAGES if re.search(rb"[\x81-\xfe]\\", raw) else ():
+        try:
+            text = raw.decode(page)
+        except UnicodeDecodeError:
+            continue
+        yield decode_text(re.sub(r"[^\x00-\x7f]+", UNREADABLE, text).encode())

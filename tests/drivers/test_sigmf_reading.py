@@ -13,7 +13,17 @@ import sigmf
 from beamlock_drivers.settings import SigmfSettings
 from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import Chunk, End, InputError
-from support.recordings import RATE_HZ, core, noise, outline, read_runs, to_bytes, write_recording
+from support.recordings import (
+    RATE_HZ,
+    core,
+    noise,
+    outline,
+    read_recording,
+    read_runs,
+    to_bytes,
+    write_collection,
+    write_recording,
+)
 
 SAMPLES = noise(500, 3)
 DATATYPES = ["ci8", "cu8"] + [
@@ -23,26 +33,10 @@ DATATYPES = ["ci8", "cu8"] + [
 ]
 
 
-def read(path, datatype=None, **options):
-    with closing(SigmfSource(SigmfSettings(str(path), datatype), **options)) as source:
-        runs = read_runs(source, buffer_instants=77)
-        assert [(span.first_sample, span.count, span.fresh) for span in source.spans] == outline(
-            runs
-        )
-        assert source.total_samples == sum(len(samples) for *_, samples in runs)
-        return runs
-
-
 def assert_whole(path, **options):
-    ((first, _, samples),) = read(path, **options)
+    ((first, _, samples),) = read_recording(path, **options)
     assert first == 0
     np.testing.assert_array_equal(samples, SAMPLES)
-
-
-def write_collection(folder, streams):
-    path = folder / "all.sigmf-collection"
-    path.write_text(json.dumps({"collection": core(version="1.2.5", streams=streams)}))
-    return path
 
 
 @pytest.mark.parametrize("datatype", DATATYPES)
@@ -79,7 +73,9 @@ def test_headers_and_trailers_are_not_samples(tmp_path):
 )
 def test_captures_place_the_samples_in_their_stream(tmp_path, captures, offset, expected):
     captures = [core(sample_start=start, global_index=index) for start, index in captures]
-    runs = read(write_recording(tmp_path / "x", SAMPLES, captures=captures, offset=offset))
+    runs = read_recording(
+        write_recording(tmp_path / "x", SAMPLES, captures=captures, offset=offset)
+    )
     assert outline(runs) == expected
     np.testing.assert_array_equal(np.concatenate([samples for *_, samples in runs]), SAMPLES)
 
@@ -87,7 +83,7 @@ def test_captures_place_the_samples_in_their_stream(tmp_path, captures, offset, 
 def test_a_range_keeps_its_indices(tmp_path):
     captures = [core(sample_start=0), core(sample_start=100, global_index=1000)]
     path = write_recording(tmp_path / "x", SAMPLES, captures=captures)
-    runs = read(path, start=90, stop=130)
+    runs = read_recording(path, start=90, stop=130)
     assert outline(runs) == [(90, 10, True), (1000, 30, False)]
     np.testing.assert_array_equal(runs[1][2], SAMPLES[100:130])
     with closing(SigmfSource(SigmfSettings(str(path)))) as source:
@@ -122,7 +118,7 @@ def test_a_collection_made_by_the_sigmf_package_and_its_archive(tmp_path):
 def test_a_collection_keeps_what_all_its_recordings_hold(tmp_path, caplog):
     write_recording(tmp_path / "a", SAMPLES[:450, :2])
     write_recording(tmp_path / "b", SAMPLES[20:, 2:], captures=[core(global_index=20)])
-    ((first, _, samples),) = read(write_collection(tmp_path, ["a", "b"]))
+    ((first, _, samples),) = read_recording(write_collection(tmp_path, ["a", "b"]))
     assert first == 20
     np.testing.assert_array_equal(samples, SAMPLES[20:450])
     assert "430 of 480 instants" in caplog.text
@@ -151,7 +147,10 @@ def test_a_truncated_recording_reads_up_to_the_cut(tmp_path, caplog, kept_bytes)
     captures = [core(sample_start=0), core(sample_start=200)]
     path = write_recording(tmp_path / "x", SAMPLES, captures=captures)
     os.truncate(tmp_path / "x.sigmf-data", kept_bytes)
-    assert b"".join(run[2].tobytes() for run in read(path)) == SAMPLES[: kept_bytes // 24].tobytes()
+    assert (
+        b"".join(run[2].tobytes() for run in read_recording(path))
+        == SAMPLES[: kept_bytes // 24].tobytes()
+    )
     assert "truncated" in caplog.text
 
 
@@ -162,7 +161,7 @@ def test_a_cut_at_a_whole_instant_shows_in_the_annotations(tmp_path, caplog):
     assert_whole(path)
     assert not caplog.text
     os.truncate(tmp_path / "x.sigmf-data", 24 * 300)
-    assert outline(read(path)) == [(0, 300, True)]
+    assert outline(read_recording(path)) == [(0, 300, True)]
     assert "truncated" in caplog.text
 
 
@@ -173,7 +172,7 @@ def test_a_truncated_archive_reads_up_to_the_cut(tmp_path, caplog):
             archive.add(tmp_path / name, name)
     start = (tmp_path / "cut.sigmf").read_bytes().index(to_bytes(SAMPLES))
     os.truncate(tmp_path / "cut.sigmf", start + 24 * 100 + 1)
-    np.testing.assert_array_equal(read(tmp_path / "cut.sigmf")[0][2], SAMPLES[:100])
+    np.testing.assert_array_equal(read_recording(tmp_path / "cut.sigmf")[0][2], SAMPLES[:100])
     assert "truncated" in caplog.text
 
 
@@ -198,7 +197,7 @@ def test_a_file_that_shrinks_while_it_is_read_is_an_error_not_a_crash(tmp_path):
 )
 def test_a_contradiction_is_named(tmp_path, fields, options, named):
     with pytest.raises(InputError, match=named):
-        read(write_recording(tmp_path / "x", SAMPLES, **fields), **options)
+        read_recording(write_recording(tmp_path / "x", SAMPLES, **fields), **options)
 
 
 @pytest.mark.parametrize(
@@ -217,23 +216,23 @@ def test_bad_metadata_is_named(tmp_path, text, named):
     path = write_recording(tmp_path / "x", SAMPLES)
     path.write_text(text)
     with pytest.raises(InputError, match=named):
-        read(path)
+        read_recording(path)
 
 
 def test_huge_metadata_is_refused_unread(tmp_path):
     path = write_recording(tmp_path / "x", SAMPLES)
     os.truncate(path, 2**31)
     with pytest.raises(InputError, match="over the limit"):
-        read(path)
+        read_recording(path)
 
 
 def test_missing_files_are_named(tmp_path):
     with pytest.raises(InputError, match="no recording at"):
-        read(tmp_path / "x")
+        read_recording(tmp_path / "x")
     (tmp_path / "bare.cf32").write_bytes(to_bytes(SAMPLES))
     with pytest.raises(InputError, match="--format"):
-        read(tmp_path / "bare.cf32")
-    assert_whole(tmp_path / "bare.cf32", datatype="cf32", channels=3)
+        read_recording(tmp_path / "bare.cf32")
+    assert_whole(tmp_path / "bare.cf32", format="cf32", channels=3)
 
 
 @pytest.mark.parametrize("name", ["../outside", "{}/outside", "..\\outside", "link"])
@@ -247,7 +246,7 @@ def test_metadata_cannot_name_a_file_outside_its_folder(tmp_path, name):
     recording = write_recording(folder / "x", SAMPLES, dataset=f"{name}.sigmf-data")
     for path in (recording, write_collection(folder, [{"name": name}])):
         with pytest.raises(InputError, match="outside its folder"):
-            read(path)
+            read_recording(path)
 
 
 def test_a_link_in_an_archive_is_not_followed(tmp_path):
@@ -258,7 +257,7 @@ def test_a_link_in_an_archive_is_not_followed(tmp_path):
         link.type, link.linkname = tarfile.SYMTYPE, str(tmp_path / "x.sigmf-data")
         archive.addfile(link)
     with pytest.raises(InputError, match="not a plain file"):
-        read(tmp_path / "linked.sigmf")
+        read_recording(tmp_path / "linked.sigmf")
 
 
 def test_pages_that_have_been_read_are_let_go(tmp_path):

@@ -2,10 +2,13 @@
 
 import json
 import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
+from beamlock_drivers.settings import SigmfSettings
+from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import End
 
 RATE_HZ = 1e6
@@ -78,3 +81,28 @@ def read_until(source, condition, patience_s=60):
     while not condition():
         assert time.monotonic() < deadline_s
         assert source.read(np.empty((16, source.channels), np.complex64), 0.02) is None
+
+
+def read_recording(path, *, channels=None, sample_rate_hz=None, start=0, stop=None, **settings):
+    """The runs of a recording in any format."""
+    path = tuple(map(str, path)) if isinstance(path, list) else str(path)
+    source = SigmfSource(
+        SigmfSettings(path, **settings),
+        channels=channels,
+        sample_rate_hz=sample_rate_hz,
+        start=start,
+        stop=stop,
+    )
+    with closing(source):
+        runs = read_runs(source, buffer_instants=77)
+        assert [(span.first_sample, span.count, span.fresh) for span in source.spans] == outline(
+            runs
+        )
+        assert source.total_samples == sum(len(samples) for *_, samples in runs)
+        return runs
+
+
+def write_collection(folder, streams, **fields):
+    path = folder / "all.sigmf-collection"
+    path.write_text(json.dumps({"collection": core(version="1.2.5", streams=streams) | fields}))
+    return path

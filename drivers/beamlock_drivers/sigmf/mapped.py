@@ -19,7 +19,9 @@ class MappedFile:
 
     def __init__(self, name: str, path: Path, offset: int = 0, size: int | None = None) -> None:
         self.name = name
-        self._offset = offset
+        # Only the stretch is mapped: a file may have one for each of 1,024 channels.
+        self._offset = offset % _RELEASE_BYTES
+        self._map_start = offset - self._offset
         self._map: mmap.mmap | None = None
         self._held_from = 0
         if not path.is_file():  # opening a pipe would wait for its writer
@@ -28,7 +30,12 @@ class MappedFile:
         self.size = available if size is None else min(size, available)
         if self.size:
             with path.open("rb") as file:
-                self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                self._map = mmap.mmap(
+                    file.fileno(),
+                    self._offset + self.size,
+                    access=mmap.ACCESS_READ,
+                    offset=self._map_start,
+                )
 
     def lend(self, offset: int, length: int) -> NDArray[np.uint8]:
         self.check(offset + length)
@@ -42,7 +49,7 @@ class MappedFile:
 
     def check(self, end: int) -> None:
         """Raise if the bytes up to `end` are gone, since touching them would be a SIGBUS."""
-        if self._map is not None and self._map.size() < self._offset + end:
+        if self._map is not None and self._map.size() < self._map_start + self._offset + end:
             raise InputError(f"{self.name} became shorter while it was being read")
 
     def populate(self, offset: int, length: int) -> None:

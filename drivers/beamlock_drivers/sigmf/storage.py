@@ -3,6 +3,8 @@
 import contextlib
 import lzma
 import posixpath
+import resource
+import struct
 import tarfile
 import zipfile
 import zlib
@@ -17,7 +19,8 @@ from beamlock_drivers.sigmf.mapped import MappedFile
 from beamlock_drivers.source import InputError
 
 MAX_ARCHIVE_MEMBERS = 10_000
-_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
+_SPARE_OPEN_FILES = 512  # for the rest of the process: sockets, pipes and libraries
+_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, struct.error, EOFError)
 
 
 @contextlib.contextmanager
@@ -30,6 +33,14 @@ def reading(name: object) -> Iterator[None]:
     except (OSError, ValueError, RuntimeError, OverflowError, MemoryError, *_DAMAGE) as error:
         reason = str(getattr(error, "strerror", None) or error).partition("\n")[0].rstrip(":")
         raise InputError(f"cannot read {name}: {reason or 'it is damaged'}") from None
+
+
+def allow_open_files(count: int) -> None:
+    """A file for each channel may be more than the usual soft limit of open files allows."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < count + _SPARE_OPEN_FILES:
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (count + _SPARE_OPEN_FILES, hard))
 
 
 class StoredFile(Protocol):
@@ -147,7 +158,9 @@ class Archive:
         try:
             archive = tarfile.open(self._path)  # noqa: SIM115
         except tarfile.ReadError:
-            raise InputError(f"{self._path} is neither a tar nor a zip archive") from None
+            raise InputError(
+                f"{self._path} is neither a tar nor a zip archive: if it is compressed, unpack it"
+            ) from None
         with archive, contextlib.suppress(*tolerated):
             for member in archive:
                 yield member.name, member if member.isfile() and member.size >= 0 else None

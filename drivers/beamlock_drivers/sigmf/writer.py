@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamlock_drivers.formats import sample_format
+from beamlock_drivers.sigmf import spatial
 from beamlock_drivers.source import InputError
 
 SIGMF_VERSION = "1.2.5"
@@ -36,6 +37,12 @@ class SigmfWriter:
 
     `path` may have either extension or none. `fields` go into the global object; our own keys
     start with `beamlock:`.
+
+    `positions_wavelengths`, [antenna, xyz] for the whole array, adds the `spatial` extension. Its
+    places are in metres, so they are written as unknown unless the frequency is given.
+    `channel_index` is the first channel's place in that array, and `phase_offset_deg` the
+    recording's phase against the array's reference: 0 says that the channels are aligned.
+    `iq_corrected` says that `swap_iq` has been applied, so that a reader leaves it out.
     """
 
     def __init__(
@@ -47,6 +54,10 @@ class SigmfWriter:
         datatype: str = "cf32_le",
         center_frequency_hz: float | None = None,
         fields: Mapping[str, Any] | None = None,
+        positions_wavelengths: NDArray[np.float64] | None = None,
+        channel_index: int = 0,
+        phase_offset_deg: float | None = None,
+        iq_corrected: bool = False,
     ) -> None:
         self.meta_path, self.data_path = recording_paths(path)
         self.samples_written = 0
@@ -56,22 +67,35 @@ class SigmfWriter:
         self._next_sample: int | None = None
         self._annotations: IO[bytes] | None = None
         self._last_annotated = 0
-        description = {
+        self._phase_offset_deg = phase_offset_deg
+        self._geometry = None
+        description: dict[str, Any] = {
             "core:datatype": self._format.name,
             "core:version": SIGMF_VERSION,
             "core:num_channels": channels,
             "core:sample_rate": sample_rate_hz,
             "core:recorder": "beamlock",
             "core:extensions": [EXTENSION],
-            **(fields or {}),
         }
+        if positions_wavelengths is not None:
+            self._geometry = spatial.element_geometry(positions_wavelengths, center_frequency_hz)
+        if self._geometry or channel_index or phase_offset_deg is not None:
+            description["core:extensions"].append(spatial.EXTENSION)
+            description["spatial:num_elements"] = (
+                len(self._geometry or ()) or channel_index + channels
+            )
+            description["spatial:channel_index"] = channel_index
+        if iq_corrected:
+            description["beamlock:iq_corrected"] = True
+        description.update(fields or {})
         # Captures come last, so that one more can be added without rewriting the file.
         opening = b'{"global": %s,\n"annotations": [' % msgspec.json.format(_encode(description))
         self._annotations_at = len(opening)
         opening += b'],\n"captures": ['
         self._captures_end = len(opening)
         try:
-            self.meta_path.write_bytes(opening + _CLOSING)
+            with _naming(self.meta_path):
+                self.meta_path.write_bytes(opening + _CLOSING)
             self._meta = self.meta_path.open("r+b", buffering=0)
             self._data = self.data_path.open("wb", buffering=0)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError) as error:
@@ -114,10 +138,13 @@ class SigmfWriter:
         if self._annotations is None:
             self._annotations = tempfile.TemporaryFile(dir=self.meta_path.parent)  # noqa: SIM115
         entry = {"core:sample_start": sample_start, "core:sample_count": sample_count, **fields}
-        self._annotations.write((b",\n" if self._annotations.tell() else b"\n") + _encode(entry))
+        with _naming(self.meta_path):
+            self._annotations.write(
+                (b",\n" if self._annotations.tell() else b"\n") + _encode(entry)
+            )
 
     def close(self) -> None:
-        with contextlib.ExitStack() as stack:
+        with _naming(self.meta_path), contextlib.ExitStack() as stack:
             stack.enter_context(self._data)
             stack.enter_context(self._meta)
             annotations, self._annotations = self._annotations, None
@@ -136,6 +163,9 @@ class SigmfWriter:
             "core:global_index": first_sample,
             "core:frequency": self._center_frequency_hz,
             "beamlock:time_ns": time_ns,
+            "spatial:phase_offset": self._phase_offset_deg,
+            # Once is enough, and 1,024 places at every gap would soon outgrow the limits.
+            "spatial:element_geometry": self._geometry if self._next_sample is None else None,
         }
         entry = b"\n" if self._next_sample is None else b",\n"
         entry += _encode({key: value for key, value in capture.items() if value is not None})
@@ -163,8 +193,19 @@ def recording_paths(path: str | Path) -> tuple[Path, Path]:
     return Path(f"{stem}.sigmf-meta"), Path(f"{stem}.sigmf-data")
 
 
+@contextlib.contextmanager
+def _naming(path: str | Path) -> Iterator[None]:
+    """A full disk does not say which file it refused."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
+
+
 def _write_at(file: IO[bytes], data: bytes | memoryview, position: int) -> None:
     rest = memoryview(data)
     while rest:
-        written = os.pwrite(file.fileno(), rest, position)
+        with _naming(file.name):
+            written = os.pwrite(file.fileno(), rest, position)
         rest, position = rest[written:], position + written
