@@ -1,24 +1,28 @@
 """Our own waveform as a `Standard`."""
 
-from beamlock.acquisition.finder import FrameFinder
+from beamlock.acquisition.stretches import StretchFinder
 from beamlock.config import Config
 from beamlock.dtypes import Samples
 from beamlock.frames.decoder import FrameDecoder
+from beamlock.methods.method import Equalizer
 from beamlock.results import Frame
-from beamlock.standard import Wants
-
-# Longer stretches repeat less of the search, and make a frame wait longer.
-_STRETCH_FRAMES = 2
+from beamlock.standard import Sighting, Wants
 
 
 class BeamlockStandard:
-    def __init__(self, config: Config) -> None:
-        self._finder, self._decoder = FrameFinder(config), FrameDecoder(config)
-        waveform = config.waveform
-        self.stretch_samples = _STRETCH_FRAMES * waveform.frame_samples
-        self.same_frame_samples = waveform.block_samples
-        self.before_samples = 2 * waveform.block_samples + self._decoder.margin_samples
-        self.after_samples = self._finder.lookahead_samples
+    frames_overlap = False
+
+    def __init__(self, config: Config, equalizer: Equalizer | None = None) -> None:
+        self._finder = finder = StretchFinder(config)
+        self._decoder = FrameDecoder(config, equalizer)
+        self._waveform = waveform = config.waveform
+        self.stretch_samples = finder.stretch_samples
+        self.same_frame_samples = finder.same_frame_samples
+        margin = self._decoder.margin_samples
+        self._settle_samples = max(finder.settle_samples, waveform.frame_samples + margin)
+        self.before_samples = max(finder.before_samples, finder.same_frame_samples + margin)
+        self.after_samples = max(finder.after_samples, self._settle_samples)
+        self.notice_samples = waveform.frame_samples - waveform.block_samples
 
     def warm_up(self) -> None:
         self._finder.warm_up()
@@ -27,15 +31,12 @@ class BeamlockStandard:
     def receive(
         self, samples: Samples, first_sample: int, start: int, stop: int, wants: Wants
     ) -> list[Frame]:
-        return [
-            self._decoder.decode(samples, first_sample, frame_start, wants)
-            for stretch in range(start, stop, self.stretch_samples)
-            for frame_start in self._starts(samples, first_sample, stretch)
-        ]
-
-    def _starts(self, samples: Samples, first_sample: int, stretch: int) -> list[int]:
-        stop, slack = stretch + self.stretch_samples, self.same_frame_samples // 2
-        self._finder.restart(max(stretch - self.same_frame_samples, first_sample))
-        window = samples[: max(stop + self.after_samples - first_sample, 0)]
-        found = self._finder.find(window, first_sample, final=True)
-        return [start for start in found if stretch - slack <= start < stop]
+        frames, end = [], first_sample + len(samples)
+        # The last frame of a stream may lack as many samples as its channel delayed it.
+        least_samples = self._waveform.frame_samples - self._waveform.cyclic_prefix
+        for found in self._finder.find(samples, first_sample, start, stop):
+            at = found.start
+            sighting = Sighting(at, at + least_samples, at + self._settle_samples)
+            if wants.admit(sighting) and sighting.stop <= end:
+                frames.append(self._decoder.decode(samples, first_sample, at, wants))
+        return frames
