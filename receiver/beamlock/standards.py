@@ -2,8 +2,9 @@
 
 from beamlock.config import Config
 from beamlock.frames.standard import BeamlockStandard
+from beamlock.methods.method import Equalizer
 from beamlock.standard import Standard
 
 
-def choose_standard(config: Config) -> Standard:
-    return BeamlockStandard(config)
+def choose_standard(config: Config, equalizer: Equalizer | None = None) -> Standard:
+    return BeamlockStandard(config, equalizer)
