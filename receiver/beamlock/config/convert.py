@@ -1,4 +1,8 @@
-"""From tables as people write them to typed structs, with errors that name the key."""
+"""From tables as people write them to typed structs, with errors that name the key.
+
+`msgspec.convert` would do the typing, but suggests no key for a misspelt one, lists no choices,
+names one bound of a range, and takes neither `16-QAM`, `1e3` for a count, nor relative paths.
+"""
 
 import difflib
 import math
@@ -37,6 +41,12 @@ def _refuse(key: str, wanted: str, value: object) -> ConfigError:
     return ConfigError(f"{key or 'the configuration'} must be {wanted}, not {shown}")
 
 
+def _shown(name: object) -> str:
+    """A key from the file, in quotes unless it could stand there without them."""
+    text = str(name)[:60]
+    return text if re.fullmatch(r"[\w-]+", text, re.ASCII) else repr(text)
+
+
 def _value(value: Any, kind: kinds.Type, key: str, folder: Path | None) -> Any:
     match kind:
         case kinds.Metadata():
@@ -55,7 +65,10 @@ def _value(value: Any, kind: kinds.Type, key: str, folder: Path | None) -> Any:
         case kinds.DictType():
             if not isinstance(value, Mapping):
                 raise _refuse(key, "a table", value)
-            return {k: _value(v, kind.value_type, f"{key}.{k}", folder) for k, v in value.items()}
+            return {
+                name: _value(item, kind.value_type, f"{key}.{_shown(name)}", folder)
+                for name, item in value.items()
+            }
         case kinds.LiteralType():
             return _choice(value, kind.values, key)
         case kinds.IntType() | kinds.FloatType():
@@ -111,7 +124,7 @@ def _struct(value: Any, kind: kinds.StructType, key: str, folder: Path | None) -
     fields = {field.encode_name: field for field in kind.fields}
     for name in value:
         if name not in fields and name != kind.tag_field:
-            raise ConfigError(f"unknown key {prefix}{str(name)[:60]}; {_hint(str(name), kind)}")
+            raise ConfigError(f"unknown key {prefix}{_shown(name)}; {_hint(str(name), kind)}")
     arguments = {}
     for name, field in fields.items():
         if name in value:

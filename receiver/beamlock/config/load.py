@@ -1,6 +1,7 @@
 """From a TOML file or a mapping to a checked `Config`."""
 
 import logging
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,9 +11,19 @@ from beamlock.config.checks import cautions, check
 from beamlock.config.convert import convert
 from beamlock.config.limits import MAX_FILE_BYTES
 from beamlock.config.schema import Config, ConfigError
+from beamlock.config.wifi import settle_standard
 from beamlock_drivers.text import decode_text
 
 log = logging.getLogger(__name__)
+
+MAX_KEY_PARTS = 16
+"""Ours have two. The parser's time and memory grow with the square of this."""
+# Strings and comments. One that is left open matches too, so that no text is scanned twice.
+_FREE_TEXT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*",
+    re.DOTALL,
+)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -24,12 +35,24 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise ConfigError(f"cannot read the configuration {path}: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
         raise ConfigError(f"{path} is over {MAX_FILE_BYTES:,} bytes; is it the configuration?")
+    text = decode_text(data)
+    _check_keys(path, text)
     try:
-        return tomllib.loads(decode_text(data))
+        return tomllib.loads(text)
     except RecursionError:
         raise ConfigError(f"{path} is nested too deeply to be a configuration") from None
     except ValueError as error:
         raise ConfigError(f"{path} is not valid TOML: {error}") from None
+
+
+def _check_keys(path: Path, text: str) -> None:
+    bare = _FREE_TEXT.sub(lambda found: "\n" * found[0].count("\n"), text)
+    for number, line in enumerate(bare.split("\n"), 1):
+        if any(key.count(".") >= MAX_KEY_PARTS for key in re.split("[=,]", line)):
+            raise ConfigError(
+                f"{path}: line {number} has a key of more than {MAX_KEY_PARTS} dotted parts; "
+                "is it the configuration?"
+            )
 
 
 def load_config(path: str | Path) -> Config:
@@ -48,6 +71,7 @@ def parse_config(tables: Mapping[str, Any], *, folder: str | Path | None = None)
     The paths in it are relative to `folder`, or else to the working directory.
     """
     config = convert(tables, Config, None if folder is None else Path(folder))
+    config = settle_standard(config, tables)
     check(config)
     for caution in cautions(config):
         log.warning("%s", caution)
