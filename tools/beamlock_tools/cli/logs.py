@@ -16,16 +16,31 @@ def _stderr_is_journal() -> bool:
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 
+def _lines(record: logging.LogRecord) -> list[str]:
+    """Only a format string may start a line. What it is filled with may quote a file or a sender,
+    and must not pass for a record of its own."""
+    message = record.getMessage()
+    own_breaks = str(record.msg).count("\n") if record.args else 0
+    if message.count("\n") != own_breaks:
+        parts = [part.strip() for part in message.split("\n") if part.strip()] or [""]
+        joined = (part if part[-1] in ".,:;?" else f"{part};" for part in parts[:-1])
+        message = " ".join([*joined, parts[-1]])
+    lines = message.split("\n")
+    if record.exc_info:
+        traceback = logging.Formatter().formatException(record.exc_info)
+        lines += [f"  | {line}" for line in traceback.split("\n")]
+    return lines
+
+
 class _Handler(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, level: int = logging.NOTSET) -> None:
+        super().__init__(level)
         self._journal = _stderr_is_journal()
 
     def emit(self, record: logging.LogRecord) -> None:
         from beamlock_tools.terminal import escape
 
-        # Messages may quote a sender or a file.
-        lines = [escape(line) for line in self.format(record).split("\n")]
+        lines = [escape(line) for line in _lines(record)]
         if self._journal:
             lines = [f"<{_SYSLOG_PRIORITY.get(record.levelno, 2)}>{line}" for line in lines]
         elif record.levelno >= logging.WARNING:
@@ -38,6 +53,7 @@ class _Handler(logging.Handler):
 
 
 def set_up_logging(*, verbose: bool) -> None:
+    logging.lastResort = _Handler(logging.WARNING)  # for the libraries' own loggers
     for package in ("beamlock", "beamlock_drivers", "beamlock_tools"):
         logger = logging.getLogger(package)
         logger.handlers = [_Handler()]
