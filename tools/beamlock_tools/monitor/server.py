@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import importlib.util
+import logging
 import socket
 import threading
 import time
@@ -13,14 +14,15 @@ from pathlib import Path
 
 import msgspec
 from aiohttp import web
+from aiohttp.http_exceptions import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from beamlock import Subscriber
+from beamlock.messaging.http_host import refuse_host
 from beamlock_tools.monitor.history import History
 
 _TOPICS = ("status/", "telemetry/", "scope/")
 _PAGE = Path(__file__).with_name("page")
-_LOOPBACK_NAMES = ("127.0.0.1", "localhost", "::1")
 # Reading in batches wakes this process, which shares its cores with the daemon, less often.
 _READ_PERIOD_S = 0.05
 _HEADERS = {
@@ -78,12 +80,16 @@ def _listen(port: int) -> socket.socket:
 
 @web.middleware
 async def _only_loopback_names(request: web.Request, handler: Handler) -> web.StreamResponse:
-    # Another site could point its own name at 127.0.0.1, and so read the page in a browser.
-    if request.url.host not in _LOOPBACK_NAMES:
-        raise web.HTTPForbidden(text="open this page as 127.0.0.1 or localhost")
+    if refusal := refuse_host(request.headers.getall("Host", [])):
+        return web.Response(status=refusal.status, text=refusal.text)
     response = await handler(request)
     response.headers.update(_HEADERS)
     return response
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """A malformed request gets its 400, and is worth no traceback."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
 async def _serve(
@@ -104,7 +110,9 @@ async def _serve(
 
     app = web.Application(middlewares=[_only_loopback_names])
     app.add_routes([web.get("/state", state), *(web.get(path, file) for path in files)])
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    log = logging.getLogger(__name__)
+    log.addFilter(_is_our_fault)
+    runner = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=1)
     await runner.setup()
     try:
         await web.SockSite(runner, listener).start()
