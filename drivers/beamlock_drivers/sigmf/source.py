@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import logging
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,8 @@ from beamlock_drivers.sigmf.opening import label, open_recordings
 from beamlock_drivers.sigmf.pieces import Piece, line_up
 from beamlock_drivers.sigmf.spatial import compare_geometry, stated_positions_m
 from beamlock_drivers.source import Chunk, End, InputError, same_rate
+
+_log = logging.getLogger(__name__)
 
 _JOIN_BYTES = 4 << 20  # what is transposed at once: long rows, but still in the last-level cache
 
@@ -46,6 +49,8 @@ class SigmfSource:
         try:
             self._check(channels)
             corrected = all(one.metadata.description.iq_corrected for one in recordings)
+            if corrected and settings.swap_iq:
+                _log.info("%s needs no source.swap_iq: its I and Q are in order", self.name)
             self._swap_iq = IqSwap(False if corrected else settings.swap_iq, self.channels)
             if settings.verify and stop is None:  # not again for each range of a cluster
                 for recording in recordings:

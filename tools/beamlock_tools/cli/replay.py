@@ -7,13 +7,16 @@ from typing import Annotated, Literal
 
 import typer
 
+from beamlock_drivers.settings import SigmfSettings
+from beamlock_tools.cli.recording_flags import open_capture, reads_recording
 from beamlock_tools.terminal import progress
 
 _log = logging.getLogger(__name__)
 
 
+@reads_recording
 def command(
-    capture: Annotated[Path, typer.Argument(help="A SigMF recording, collection or archive.")],
+    capture: SigmfSettings,
     endpoint: Annotated[str, typer.Option(help="Where to bind.")] = "tcp://127.0.0.1:5555",
     socket: Annotated[
         Literal["push", "pub"],
@@ -27,10 +30,6 @@ def command(
         Path | None,
         typer.Option(help="A set-up to check against; it describes a file without metadata."),
     ] = None,
-    sample_format: Annotated[
-        str | None,
-        typer.Option("--format", help="The datatype of a file without metadata, such as cf32_le."),
-    ] = None,
     secret_key: Annotated[
         Path | None, typer.Option(help="This sender's secret key file, for CurveZMQ.")
     ] = None,
@@ -40,23 +39,17 @@ def command(
 ) -> None:
     """Send a recording over ZeroMQ, once a receiver has connected."""
     from beamlock import load_config
-    from beamlock_drivers.settings import SigmfSettings
     from beamlock_drivers.sigmf.source import SigmfSource
     from beamlock_drivers.source import InputError
     from beamlock_drivers.zeromq.sender import ZmqSender
     from beamlock_tools.lab.replay import replay
     from beamlock_tools.lab.signals import terminate_as_interrupt
 
-    setup = load_config(config) if config else None
-    if sample_format and not setup:
+    source = open_capture(capture, load_config(config)) if config else SigmfSource(capture)
+    if capture.format and not config and source.channels == 1:
         raise InputError("--format needs --config, for the number of antennas and the rate")
-    source = SigmfSource(
-        SigmfSettings(str(capture), sample_format),
-        channels=setup.array.antennas if setup else None,
-        sample_rate_hz=setup.waveform.sample_rate_hz if setup else None,
-    )
     if speed and not source.sample_rate_hz:
-        raise InputError(f"{capture} states no sample rate: give --config, or --speed 0")
+        raise InputError(f"{source.name} states no sample rate: give --config, or --speed 0")
     # Small integers lose nothing as ci16, at half the bytes.
     datatype = (
         "ci16_le" if source.datatype.startswith(("ci8", "cu8", "ci16", "cu16")) else "cf32_le"
