@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -10,15 +9,14 @@ from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
 from beamlock.decoding.user import UserDecoder
 from beamlock.dtypes import Samples
-from beamlock.frames.channel_fit import ChannelFit, fit_channels
 from beamlock.frames.clipping import clipped_share
 from beamlock.frames.warm_up import set_ups_like, warm_up_frame
 from beamlock.methods import choose_method
+from beamlock.methods.frame_fit import FrameFitter
 from beamlock.methods.method import Equalizer, Heard, Reception
 from beamlock.methods.single_pass import SinglePass
 from beamlock.results import Frame
 from beamlock.standard import Wants
-from beamlock.training.delay_basis import delay_model
 from beamlock.training.whitened_beams import is_damaged, without_damage
 from beamlock.waveform.layout import Layout
 
@@ -34,9 +32,9 @@ class FrameDecoder:
         self._read = WindowReader(config)
         self.margin_samples = config.taps + self._read.margin_samples
         """How many samples before and after a frame `decode` may read."""
-        self._indices = {user.id: index for index, user in enumerate(config.users)}
-        self._decoders = [UserDecoder(layout, user) for user in config.users]
-        self._method = choose_method(config, layout, self._decoders, equalizer)
+        decoders = [UserDecoder(layout, user) for user in config.users]
+        self._method = choose_method(config, layout, decoders, equalizer)
+        self.fitter = FrameFitter(config, layout, decoders)
         self.is_single_pass = isinstance(self._method, SinglePass)
         """Then nothing else may mend its failures, or a comparison would not be of the method."""
 
@@ -68,10 +66,10 @@ class FrameDecoder:
                 samples, first = without_damage(samples[low:stop]), first - low
                 reception = self._receive(samples, first, wants)
         heard = list(filter(_is_finite, reception.heard))
-        users = [self._decoder_of(each).result(*each, wants.symbols) for each in heard]
+        users = [self.fitter.decoder_of(each).result(*each, wants.symbols) for each in heard]
         if wants.channels and heard:
             frame = self._frame(samples, first + reception.offset_samples)
-            fit, carriers = self.fit_channels(frame, heard), self._layout.carriers
+            fit, carriers = self.fitter(frame, self.fitter.guesses(heard)), self._layout.carriers
             users = [
                 replace(user, channel=channel, carriers=carriers, noise_power=fit.noise_power)
                 for user, channel in zip(users, fit.channels, strict=True)
@@ -82,23 +80,6 @@ class FrameDecoder:
             clipped=clipped_share(training),
             retries_skipped=reception.retries_skipped,
         )
-
-    def fit_channels(self, frame: Samples, heard: list[Heard]) -> ChannelFit:
-        """From all of `frame[instant, antenna]`, with the decisions as training."""
-        waveform = self._waveform
-        blocks = frame.reshape(-1, waveform.block_samples, frame.shape[1])
-        guesses = [self._decoder_of(each).sent(each.decoded) for each in heard]
-        sent, variances = map(np.array, zip(*guesses, strict=True))
-        cfos = np.array([each.decoded.cfo for each in heard])
-        blocks, bins = blocks[:, waveform.cyclic_prefix :], self._layout.bins
-        return fit_channels(blocks, bins, self._delay_basis, sent, variances, cfos)
-
-    @cached_property
-    def _delay_basis(self) -> Samples:
-        return delay_model(self._layout, self._config.taps)[0]
-
-    def _decoder_of(self, heard: Heard) -> UserDecoder:
-        return self._decoders[self._indices[heard.equalized.user]]
 
     def _frame(self, samples: Samples, first: int) -> Samples:
         return self._read(samples, first, self._waveform.frame_samples)
