@@ -1,8 +1,20 @@
 """What the receiver makes of a frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from beamlock.dtypes import Indices, Samples
+from beamlock.dtypes import Doubles, Indices, Samples
+
+
+class Sounding(NamedTuple):
+    """The one path that each antenna hears best in a user's channel. Arrays are [antenna]."""
+
+    gains: Samples
+    delay_samples: Doubles
+    noise_power: float
+    """In each of `gains`."""
+    fit: float
+    """The share of the user's power that those paths explain."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -47,6 +59,10 @@ class UserResult:
     """The signed number of each of `channel`'s carriers."""
     noise_power: float | None = None
     """At one antenna, in the units of |`channel`|²."""
+    signature: bytes | None = field(default=None, repr=False, compare=False)
+    """Of a user on one path: a complex64 gain for each antenna, by which the wiring is checked."""
+    sounding: Sounding | None = field(default=None, repr=False, compare=False)
+    """The reference user's, on its way from a worker to the sequencer."""
 
     @property
     def crc_ok(self) -> bool:

@@ -122,7 +122,7 @@ class Config(Section, frozen=True):
     @property
     def needs_channels(self) -> bool:
         """Whether each frame's channels must be fitted."""
-        return self.publish.channels
+        return self.publish.channels or self.publish.paths or self.array.reference_user is not None
 
     @property
     def taps(self) -> int:
