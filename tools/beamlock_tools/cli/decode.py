@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from beamlock.config.limits import MAX_WORKERS
+from beamlock_drivers.settings import SigmfSettings
+from beamlock_tools.cli.recording_flags import as_source, open_capture, reads_recording
 
 if TYPE_CHECKING:
     from beamlock import Config
@@ -11,8 +13,9 @@ if TYPE_CHECKING:
     from beamlock_drivers.sigmf.source import SigmfSource
 
 
+@reads_recording
 def command(
-    capture: Annotated[Path, typer.Argument(help="A SigMF recording, collection or archive.")],
+    capture: SigmfSettings,
     config: Annotated[Path, typer.Option("--config", "-c", help="The TOML configuration.")],
     json: Annotated[bool, typer.Option("--json", help="Print each message as a line.")] = False,
     csv: Annotated[bool, typer.Option("--csv", help="Print the telemetry as CSV.")] = False,
@@ -46,9 +49,6 @@ def command(
             min=1, max=MAX_WORKERS, help="Worker processes; by default, about one a core."
         ),
     ] = None,
-    format: Annotated[
-        str | None, typer.Option(help="The datatype of a file with no metadata, such as ci16_le.")
-    ] = None,
     cluster: Annotated[
         str | None,
         typer.Option(metavar="ADDRESS", help="A Dask scheduler whose workers can read CAPTURE."),
@@ -62,8 +62,6 @@ def command(
     from beamlock import load_config
     from beamlock.messaging.messages import Channel, Symbols
     from beamlock.service.reporter import Reporter
-    from beamlock_drivers.settings import SigmfSettings
-    from beamlock_drivers.sigmf.source import SigmfSource
     from beamlock_drivers.source import InputError
     from beamlock_tools.output.files import result_files
     from beamlock_tools.output.selection import Selection
@@ -82,16 +80,14 @@ def command(
         channels=shown[Channel] or bool(output),
         paths=paths or setup.publish.paths,
     )
-    settings = SigmfSettings(str(capture.absolute()), format)
+    settings = as_source(capture, setup)
     setup = replace(
         setup,
         source=settings,
         publish=publish,
         workers=replace(setup.workers, count=workers or setup.workers.count),
     )
-    source = SigmfSource(
-        settings, channels=setup.array.antennas, sample_rate_hz=setup.waveform.sample_rate_hz
-    )
+    source = open_capture(settings, setup)
     with ExitStack() as stack:
         stack.enter_context(closing(source))
         files = stack.enter_context(result_files(setup, arrays=output, plot=plot))
