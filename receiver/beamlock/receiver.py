@@ -1,34 +1,138 @@
-"""The whole receiver in one process, for scripts."""
+"""The whole receiver in one process, for scripts, and the part of it that each worker runs."""
+
+from collections.abc import Container, Iterator
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
-from beamlock.acquisition.finder import FrameFinder
 from beamlock.config import Config
 from beamlock.dtypes import Samples
-from beamlock.frames.decoder import FrameDecoder
+from beamlock.methods.method import Equalizer
 from beamlock.results import Frame
-from beamlock.standard import Wants
+from beamlock.sequencer import Sequencer
+from beamlock.standard import Sighting, Wants
+from beamlock.standards import choose_standard
+
+# Few enough that a frame is still in the cache after the search, and enough to be worth a call.
+_PIECE_ANTENNA_SAMPLES = 1 << 17
+
+
+class StretchReceiver:
+    """The configured standard, and how a stream is cut up for it. It remembers no sample."""
+
+    def __init__(self, config: Config, equalizer: Equalizer | None = None) -> None:
+        self.standard = choose_standard(config, equalizer)
+        stretch = self.standard.stretch_samples
+        self.piece_samples = stretch * max(
+            _PIECE_ANTENNA_SAMPLES // (stretch * config.array.antennas), 1
+        )
+        """How much to hand to `receive` at once: a whole number of stretches."""
+
+    def warm_up(self) -> None:
+        self.standard.warm_up()
+
+    def first_stretch(self, first_sample: int) -> int:
+        """Where the search of a stream begins. A frame may be placed just before the stream."""
+        earliest = first_sample - self.standard.same_frame_samples
+        return earliest - earliest % self.standard.stretch_samples
+
+    def whole_until(self, end: int) -> int:
+        """The stretches before this have their whole margin in a stream that reaches `end`."""
+        last = end - self.standard.after_samples
+        return last - last % self.standard.stretch_samples
+
+    def last_until(self, end: int) -> int:
+        """The stretches before this hold all of a stream that reaches `end`."""
+        return end + -end % self.standard.stretch_samples
+
+    def pieces(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        for first in range(start, stop, self.piece_samples):
+            yield first, min(first + self.piece_samples, stop)
+
+    def reach(self, start: int, stop: int, first_sample: int, end: int) -> tuple[int, int]:
+        """What these stretches read of a stream that runs from `first_sample` to `end`."""
+        first = max(start - self.standard.before_samples, first_sample)
+        return first, max(min(stop + self.standard.after_samples, end), first)
+
+    def receive(
+        self, samples: Samples, first_sample: int, start: int, stop: int, wants: Wants
+    ) -> list[Frame]:
+        first, end = self.reach(start, stop, first_sample, first_sample + len(samples))
+        window = samples[first - first_sample : end - first_sample]
+        return self.standard.receive(window, first, start, stop, wants) if len(window) else []
+
+
+class EarlyGate:
+    """Admits the frames of unfinished stretches that need no sample from `end` on.
+
+    Those in `taken` were admitted before. If the stream has `stalled`, it is enough that a frame
+    is whole.
+    """
+
+    def __init__(
+        self, end: int, taken: Container[int], *, stalled: bool = False, overlap: bool = False
+    ) -> None:
+        self._end, self._taken, self._stalled, self._overlap = end, taken, stalled, overlap
+        self.admitted: list[int] = []
+        self.next_settled: int | None = None
+        """When the first frame that it had to refuse will be settled."""
+
+    def __call__(self, sighting: Sighting) -> bool:
+        if sighting.sample in self._taken:
+            return False
+        if self.next_settled is not None and not self._overlap:
+            return False
+        if (sighting.stop if self._stalled else sighting.settled) > self._end:
+            self.next_settled = min(self.next_settled or sighting.settled, sighting.settled)
+            return False
+        self.admitted.append(sighting.sample)
+        return True
 
 
 class Receiver:
     """Finds and decodes frames in samples shaped [instant, antenna].
 
-    With `symbols`, each result holds its user's equalized data symbols.
+    With `symbols`, each result holds its user's equalized data symbols; with `channels`, its
+    channel; with `paths`, the arrival and bearing of its first path. `method` is an estimator and
+    detector of the caller's own, which takes the place of `sync.method`.
     """
 
-    def __init__(self, config: Config, *, symbols: bool = False) -> None:
-        self._antennas, self._wants = config.array.antennas, Wants(symbols)
-        self._finder, self._decoder = FrameFinder(config), FrameDecoder(config)
+    def __init__(
+        self,
+        config: Config,
+        *,
+        symbols: bool = False,
+        channels: bool = False,
+        paths: bool = False,
+        method: Equalizer | None = None,
+    ) -> None:
+        if method is not None and not callable(getattr(method, "equalize", None)):
+            raise TypeError(f"method must have equalize(blocks), and {method!r} has not")
+        publish = config.publish
+        publish = replace(
+            publish, channels=channels or publish.channels, paths=paths or publish.paths
+        )
+        config = replace(config, publish=publish)
+        self._antennas, self._wants = config.array.antennas, Wants(symbols, config.needs_channels)
+        self._stretches = StretchReceiver(config, method)
+        self._standard = self._stretches.standard
+        self._sequencer = Sequencer(config, self._standard)
+        self._begin()
+
+    def _begin(self) -> None:
         self._held: Samples = np.zeros((0, self._antennas), np.complex64)
         self._first_sample = 0
+        self._next_stretch = self._stretches.first_stretch(0)
+        self._taken_early: set[int] = set()
+        self._look_again_at = self._standard.notice_samples
 
     def feed(self, samples: ArrayLike) -> list[Frame]:
         """Take the stream's next samples, and return the frames that they complete."""
-        new = self._checked(samples)
-        self._held = np.concatenate([self._held, new]) if len(self._held) else new
-        frames = self._frames(final=False)
-        spent = min(max(self._finder.keep_from - self._first_sample, 0), len(self._held))
+        self._take_in(samples)
+        frames = self._finish_stretches(self._stretches.whole_until(self._end))
+        frames += self._look_ahead()
+        spent = max(self._next_stretch - self._standard.before_samples - self._first_sample, 0)
         # A copy, because the caller may use its buffer again.
         self._held = self._held[spent:].copy()
         self._first_sample += spent
@@ -36,20 +140,48 @@ class Receiver:
 
     def flush(self) -> list[Frame]:
         """End the stream and return its last frames. The next `feed` starts at sample 0."""
-        frames = self._frames(final=True)
-        self._held, self._first_sample = self._held[:0].copy(), 0
-        self._finder.restart(0)
+        frames = self._finish_stretches(self._stretches.last_until(self._end))
+        frames += self._sequencer.end_run()
+        self._sequencer.restart()
+        self._begin()
         return frames
 
     def decode(self, samples: ArrayLike) -> list[Frame]:
         """`feed` and `flush` in one, for a whole capture."""
-        return self.feed(samples) + self.flush()
+        self._take_in(samples)
+        return self.flush()
 
-    def _frames(self, *, final: bool) -> list[Frame]:
-        return [
-            self._decoder.decode(self._held, self._first_sample, start, self._wants)
-            for start in self._finder.find(self._held, self._first_sample, final=final)
-        ]
+    @property
+    def _end(self) -> int:
+        return self._first_sample + len(self._held)
+
+    def _take_in(self, samples: ArrayLike) -> None:
+        new = self._checked(samples)
+        self._held = np.concatenate([self._held, new]) if len(self._held) else new
+
+    def _finish_stretches(self, until: int) -> list[Frame]:
+        taken, frames = self._taken_early, []
+        wants = self._wants._replace(admit=lambda sighting: sighting.sample not in taken)
+        for start, stop in self._stretches.pieces(self._next_stretch, until):
+            reports = self._stretches.receive(self._held, self._first_sample, start, stop, wants)
+            frames += self._sequencer.add(reports, stop)
+            self._next_stretch = stop
+        oldest = self._next_stretch - self._standard.same_frame_samples
+        self._taken_early = {sample for sample in taken if sample >= oldest}
+        return frames
+
+    def _look_ahead(self) -> list[Frame]:
+        """The frames that are already certain in stretches that are not."""
+        end, start = self._end, self._next_stretch
+        if end < self._look_again_at or self._standard.frames_overlap:
+            return []
+        gate = EarlyGate(end, self._taken_early)
+        stop, wants = self._stretches.last_until(end), self._wants._replace(admit=gate)
+        reports = self._stretches.receive(self._held, self._first_sample, start, stop, wants)
+        self._taken_early.update(gate.admitted)
+        soonest_new = end + self._standard.notice_samples
+        self._look_again_at = min(gate.next_settled or soonest_new, soonest_new)
+        return self._sequencer.add(reports, start)
 
     def _checked(self, samples: ArrayLike) -> Samples:
         array = np.asarray(samples)

@@ -4,7 +4,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beamlock import Receiver
-from beamlock.acquisition.finder import FrameFinder
 from beamlock.frames.decoder import FrameDecoder
 from beamlock.standard import Wants
 from beamlock_tools.simulator import Scene, Simulation, bench_top_config, paper_config, senders_for
@@ -78,14 +77,6 @@ def test_any_chunking_gives_the_result_of_one_call(cuts):
     frames += receiver.flush()
     assert [frame.sample for frame in frames] == STARTS
     assert frames == receiver.decode(SAMPLES)
-
-
-def test_a_pause_gives_up_only_frames_that_are_complete():
-    finder = FrameFinder(CONFIG)
-    assert finder.find(SAMPLES[: 2 + FRAME], 0, pause=True) == []
-    assert finder.find(SAMPLES[: 3 + FRAME], 0) == []
-    assert finder.find(SAMPLES[: 3 + FRAME], 0, pause=True) == [3]
-    assert finder.find(SAMPLES, 0, final=True) == STARTS[1:]
 
 
 def test_a_frame_that_the_end_cuts_short_is_not_reported():

@@ -49,6 +49,7 @@ COUNTERS = {
     "workers_replaced": "Workers that died or hung",
     "subscriber_overflows": "Times that a subscriber's queue filled",
     "log_errors": "Lines that the result log could not take",
+    "phase_jumps": "Times that the reference user showed the antennas' phases to have jumped",
 }
 _USER_GAUGES = {"snr_db": "SNR", "sinr_db": "SINR", "cfo_hz": "CFO", "doa_deg": "angle"}
 
@@ -111,6 +112,19 @@ class MetricsServer(Sink, Collector):
         for stage, seconds in status.seconds.items():
             stages.add_metric([stage], seconds)
         yield stages
+        ignored = CounterMetricFamily(
+            "beamlock_frames_ignored", "802.11 frames that are not reported", labels=["kind"]
+        )
+        for kind, count in status.frames_ignored.items():
+            ignored.add_metric([kind], count)
+        yield ignored
+        yield GaugeMetricFamily("beamlock_calibrated", "1 if the array is", status.calibrated)
+        if status.calibration_age_s is not None:
+            yield GaugeMetricFamily(
+                "beamlock_calibration_age_seconds",
+                "Since the reference user was last heard",
+                status.calibration_age_s,
+            )
         yield from self._collect_users()
 
     def _collect_users(self) -> Iterator[Metric]:

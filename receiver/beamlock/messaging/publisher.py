@@ -30,6 +30,8 @@ def _queue_messages(config: Config) -> int:
     largest = max(payload_bytes(config.waveform, user) for user in config.users)
     if config.publish.symbols:
         largest = max(largest, 8 * data_symbols(config.waveform))
+    if config.publish.channels:
+        largest = max(largest, 8 * config.waveform.fft_size * config.array.antennas)
     return max(_LEAST_QUEUE_MESSAGES, _QUEUE_BYTES // (largest + _MESSAGE_OVERHEAD_BYTES))
 
 

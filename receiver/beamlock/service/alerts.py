@@ -5,7 +5,8 @@ import logging
 from beamlock.antennas.shapes import choose_shape
 from beamlock.config import Config
 from beamlock.messaging.messages import Status
-from beamlock.service.tasks import Outcome
+from beamlock.results import Frame
+from beamlock.sequencer import Undecoded
 from beamlock_drivers.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
@@ -42,29 +43,32 @@ class Alerts:
             totals.samples_skipped,
         )
 
-    def frame(self, start: int, outcome: Outcome, totals: Status) -> None:
-        if outcome.failure is not None:
+    def undecoded(self, frame: Undecoded, totals: Status) -> None:
+        if frame.why == "failed":
             self._events.warning(
                 "skipped the frame at sample %d: %s; `beamlock record` can save one to report",
-                start,
-                outcome.failure,
+                frame.sample,
+                frame.failure,
             )
-        elif outcome.dropped:
+        elif frame.why == "dropped":
             self.overloaded(totals)
-        if outcome.retries_skipped:
+
+    def frame(self, frame: Frame, totals: Status) -> None:
+        if frame.retries_skipped:
             self._events.warning(
                 "falling behind, so damaged packets get no second attempt (%d frames so far); "
                 "raise workers.count if cores are free, or lower the sample rate",
                 totals.retries_skipped,
             )
-        if outcome.clipped > 0:
+        if frame.clipped > 0:
             self._conditions.warning(
                 "the input clips: %.1f%% of the values at sample %d are on a rail; lower the gain",
-                100 * outcome.clipped,
-                start,
+                100 * frame.clipped,
+                frame.sample,
             )
-        if self._judges_fit and outcome.array_fit is not None:
-            self._poor_fits = self._poor_fits + 1 if outcome.array_fit < _POOR_FIT else 0
+        fits = [user.array_fit for user in frame.users if user.array_fit is not None]
+        if self._judges_fit and fits:
+            self._poor_fits = self._poor_fits + 1 if max(fits) < _POOR_FIT else 0
             if self._poor_fits >= _POOR_FIT_FRAMES:
                 self._conditions.warning(
                     "the array looks uncalibrated, so angles are unreliable; "

@@ -8,9 +8,12 @@ from importlib import import_module
 
 from threadpoolctl import threadpool_limits
 
-from beamlock.acquisition.finder import FrameFinder
 from beamlock.config import Config
-from beamlock.service.runner import TaskRunner
+from beamlock.receiver import StretchReceiver
+from beamlock.service.ring import Store
+from beamlock.service.scope import ScopeMaker
+from beamlock.service.workers import window
+from beamlock.service.workers.runner import Announce, JobRunner
 
 log = logging.getLogger(__name__)
 
@@ -39,13 +42,15 @@ class Engine:
         excuse.start()
         try:
             _spare_numba_its_blas()
-            self.finder = FrameFinder(config)
-            self.runner = TaskRunner(config)
-            self.finder.warm_up()
-            self.runner.decoder.warm_up()
+            self.stretches = StretchReceiver(config)
+            self._scope_maker = ScopeMaker(config)
+            self.stretches.warm_up()
+            window.warm_up()
         finally:
             excuse.cancel()
-        self.margin: int = self.runner.decoder.margin_samples
         threadpool_limits(1)
         # A full collection over Numba's objects would hold up a live stream for many frames.
         gc.freeze()
+
+    def runner(self, store: Store, announce: Announce = lambda _: None) -> JobRunner:
+        return JobRunner(self.config, self.stretches, self._scope_maker, store, announce)

@@ -5,12 +5,14 @@ import socket
 import threading
 import time
 from collections import deque
+from dataclasses import replace
+from typing import cast
 
-from beamlock.service.ring import Store
+from beamlock.service.ring import IntegerStore, Store
 from beamlock.service.sizing import Sizing
 from beamlock_drivers.sigmf.mapped import MappedSamples
 from beamlock_drivers.sigmf.source import SigmfSource
-from beamlock_drivers.source import Chunk, End, Source
+from beamlock_drivers.source import Chunk, End, IntegerSource, Source
 
 STALL_S = 0.05
 """A stream counts as paused when a read has waited this long in vain."""
@@ -28,6 +30,8 @@ class Intake:
         self._source = source
         self._store = store
         self._step, self._capacity = sizing.step_instants, sizing.ring_instants
+        self._read_native = source.read_native if isinstance(source, IntegerSource) else None
+        self._reopens = source.reopens
         self._needed_from = 0
         self._paused = True
         self._stopped = False
@@ -60,7 +64,17 @@ class Intake:
         return self.written + self._step - self._needed_from <= self._capacity
 
     def _next_event(self) -> Chunk | End | None:
-        return self._source.read(self._store.view(self.written, self._step), STALL_S)
+        store, source = cast(IntegerStore, self._store), self._source
+        out = store.view(self.written, self._step)
+        if self._read_native:
+            event = self._read_native(out, store.view_ci16(self.written, self._step), STALL_S)
+        else:
+            event = source.read(out, STALL_S)
+        if isinstance(event, Chunk):
+            store.prepare(self.written, event.count, event.full_scale is not None)
+            if source.reopens != self._reopens:
+                self._reopens, event = source.reopens, replace(event, coherence_lost=True)
+        return event
 
     def _read(self) -> bool:
         """Whether it added an event."""

@@ -1,31 +1,40 @@
-"""The loop that `run` and `decode` share: source → ring → tracker → pool → reporter."""
+"""The loop that `run` and `decode` share: source → ring → scheduler → pool → collector."""
 
 import selectors
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from beamlock.messaging.messages import State
-from beamlock.service import scope
+from beamlock.service.collector import Collector
 from beamlock.service.engine import Engine
 from beamlock.service.intake import STALL_S, InPlaceIntake, Intake, ThreadedIntake
-from beamlock.service.pool import Pool
 from beamlock.service.reporter import Reporter
 from beamlock.service.ring import Ring, Store
+from beamlock.service.scheduler import Run, Scheduler
 from beamlock.service.sizing import size_up
-from beamlock.service.stream_tracker import StreamTracker, held_instants
-from beamlock.service.tasks import Task
+from beamlock.service.workers.jobs import Job, Outcome
+from beamlock.service.workers.pool import Pool, Ticket
 from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import Chunk, End, Source
 
-# What a live receiver gives up as it falls behind, by the share of the ring in use.
+# What a live receiver gives up as it falls behind, by the share of the ring in use: the cheapest
+# loss first, and the last early enough that the reader never has to wait.
 _SKIP_RETRIES_AT = 0.25
 _SUSPECT_HANG_AT = 0.4
 _DROP_FRAMES_AT = 0.6
 _SKIP_SAMPLES_AT = 0.8
 
+# How long a small job may wait to grow: little beside a latency of 10 ms, long beside a hand-over.
+_GATHER_S = 0.002
+# A stream that fills no stretch in this time has its frames taken early, for a second search.
+_SLOW_STREAM_S = 0.02
+# As often as a display can use.
 _SCOPE_PERIOD_S = 0.2
 
 
@@ -47,119 +56,101 @@ class Pipeline:
     ) -> None:
         self._engine, self._source, self._reporter = engine, source, reporter
         self._threaded, self._keep_running = threaded, keep_running
-        held = held_instants(engine.finder, engine.margin)
+        config, standard = engine.config, engine.stretches.standard
         self._in_place = source.in_place() if isinstance(source, SigmfSource) else None
-        self._sizing = size_up(
-            engine.config, held_instants=held, live=source.live, in_place=bool(self._in_place)
+        self._sizing = size_up(config, standard, live=source.live, in_place=bool(self._in_place))
+        self._store: Store = self._in_place or Ring(
+            self._sizing.ring_instants, config.array.antennas
         )
-        antennas = engine.config.array.antennas
-        self._store: Store = self._in_place or Ring(self._sizing.ring_instants, antennas)
-        self._tracker = StreamTracker(engine.config, engine.finder, engine.margin, self._store)
+        self._scheduler = Scheduler(engine.stretches, config.waveform.sample_rate_hz)
+        self._collector = Collector(config, standard, reporter)
+        self._dealt: deque[tuple[Run, Ticket]] = deque()
+        self._dealt_at = 0.0
+        self._unseen: Literal["slow", "stalled"] | None = None
+        """Set while samples wait that no job has had, early or not."""
         self._reading = True
         self._failure: Exception | None = None
         self._scope_due = 0.0
-        self._scope_wanted = False
-        self._scope_position = 0
-        self._loop_busy_s = 0.0
+        self._scope: Literal["frame", "anything"] | None = None
+        self._loop_busy_s = self._intake_cpu_s = 0.0
         self._load_mark = (time.monotonic(), 0.0, 0.0)
         reporter.totals.workers = self._sizing.workers
 
     def run(self, should_stop: Callable[[], bool] = lambda: False) -> None:
         with ExitStack() as stack, np.errstate(all="ignore"):
-            selector = stack.enter_context(selectors.PollSelector())
-            engine, sizing = self._engine, self._sizing
-            self._pool = Pool(engine.config, sizing, engine.runner, self._store, selector)
-            stack.callback(self._pool.close)
-            self._intake = self._start_intake(selector)
+            self._selector = stack.enter_context(selectors.DefaultSelector())
+            self._pool = self._start_pool()
+            stack.callback(lambda: self._pool.close())
+            self._intake = self._start_intake()
             stack.callback(self._intake.close)
-            while self._reading or self._pool.oldest_position is not None:
-                self._turn(selector, should_stop)
+            while self._reading or self._dealt or not self._scheduler.is_empty:
+                self._turn(should_stop)
             self._send_status("ended")
         if self._failure:
             raise self._failure
 
-    def _start_intake(self, selector: selectors.BaseSelector) -> Intake:
+    def _start_pool(self) -> Pool:
+        make_runner, sizing = partial(self._engine.runner, self._store), self._sizing
+        return Pool(make_runner, sizing.workers, sizing.timeout_s, self._selector)
+
+    def _start_intake(self) -> Intake:
         if self._in_place and isinstance(self._source, SigmfSource):
             return InPlaceIntake(self._source, self._in_place, self._sizing)
         if not self._threaded:
             return Intake(self._source, self._store, self._sizing)
         intake = ThreadedIntake(self._source, self._store, self._sizing)
-        selector.register(intake.bell, selectors.EVENT_READ, intake.answer_bell)
+        self._selector.register(intake.bell, selectors.EVENT_READ, intake.answer_bell)
         return intake
 
-    def _turn(self, selector: selectors.BaseSelector, should_stop: Callable[[], bool]) -> None:
-        intake, pool, seconds = self._intake, self._pool, self._reporter.totals.seconds
-        ready = selector.select(0 if self._reading and intake.ready else STALL_S)
+    def _turn(self, should_stop: Callable[[], bool]) -> None:
+        ready = self._selector.select(self._patience_s())
         awake_at, cpu_at = time.monotonic(), time.thread_time()
         for key, _ in ready:
             key.data()
-        pool.supervise(pressed=self._share_behind(pool.oldest_position) > _SUSPECT_HANG_AT)
-        self._dispatch()
-        self._publish()
-        seconds["publish"] += time.thread_time() - cpu_at
+        oldest = self._dealt[0][1].job.position if self._dealt else self._intake.written
+        self._pool.supervise(pressed=self._share_behind(oldest) > _SUSPECT_HANG_AT)
         if self._reading:
-            if should_stop():
-                intake.stop()
-                self._search(everything=True)
-                self._stop_reading()
-            else:
-                intake.pump()
-                self._search()
-            self._dispatch()
-            self._release()
+            self._take_events(stopping=should_stop())
+        self._dispatch(awake_at)
+        self._publish(awake_at)
+        self._reporter.totals.seconds["publish"] += time.thread_time() - cpu_at
+        if self._reading:
+            self._intake.pump()
         self._loop_busy_s += time.monotonic() - awake_at
 
-    def _share_behind(self, position: int | None) -> float:
+    def _patience_s(self) -> float:
+        if self._reading and self._intake.ready:
+            return 0.0
+        if self._pool.idle and self._scheduler.ready_instants:
+            return _GATHER_S
+        return _SLOW_STREAM_S if self._unseen else STALL_S
+
+    def _share_behind(self, position: int) -> float:
         """A live reader's lead over `position`, as a share of the most that the ring allows."""
-        if position is None or not self._source.live:
+        if not (self._source.live and self._reading):
             return 0.0
         behind = self._intake.written - position - self._sizing.held_instants
         return behind / self._sizing.lead_instants
 
-    def _dispatch(self) -> None:
-        pool, sizing = self._pool, self._sizing
-        behind = self._share_behind(pool.oldest_waiting_position)
-        if behind > _DROP_FRAMES_AT and self._reading:
-            allowed = sizing.held_instants + int(_DROP_FRAMES_AT * sizing.lead_instants)
-            pool.drop_waiting(self._intake.written - allowed)
-        pool.dispatch(retries=behind < _SKIP_RETRIES_AT or not self._reading)
-
-    def _release(self) -> None:
-        needed, oldest = self._tracker.needed_position, self._pool.oldest_position
-        self._store.release(needed)
-        self._intake.release(needed if oldest is None else min(needed, oldest))
-
-    def _search(self, *, everything: bool = False) -> None:
-        """Take in events, a step's worth at a time so that results do not wait for long."""
-        events, tracker = self._intake.events, self._tracker
-        if not events:
-            return
-        cpu_at = time.thread_time()
-        skipping = self._share_behind(tracker.needed_position) > _SKIP_SAMPLES_AT
-        enough = tracker.position + self._sizing.step_instants
+    def _take_events(self, *, stopping: bool) -> None:
+        if stopping:
+            self._intake.stop()
+        events = self._intake.events
         for _ in range(len(events)):
-            self._take(events.popleft(), skipping)
-            if not self._reading or (tracker.position >= enough and not (skipping or everything)):
-                break
-        if self._reading:
-            self._submit(tracker.search())
-        self._reporter.totals.seconds["find"] += time.thread_time() - cpu_at
+            if self._reading:
+                self._take(events.popleft())
+        if stopping:
+            self._stop_reading()
 
-    def _take(self, event: Chunk | End | Exception | None, skipping: bool) -> None:
-        tracker = self._tracker
+    def _take(self, event: Chunk | End | Exception | None) -> None:
         if event is None:
-            self._submit(tracker.search(pause=True))
+            self._unseen = "stalled"
         elif isinstance(event, Chunk):
             self._reporter.count_chunk(event, live=self._source.live)
-            if skipping or not tracker.continues(event):
-                self._submit(tracker.end_run())
-            if skipping:
-                tracker.skip(event.count)
-                self._reporter.count_skipped(event.count)
-            else:
-                tracker.add(event)
+            self._scheduler.add(event)
+            self._unseen = "slow"
         elif isinstance(event, End) and self._keep_running:
-            self._submit(tracker.end_run())
+            self._scheduler.end_stream()
             self._reporter.count_stream_end()
         else:
             self._failure = event if isinstance(event, Exception) else None
@@ -168,48 +159,73 @@ class Pipeline:
     def _stop_reading(self) -> None:
         self._reading = False
         self._intake.stop()
-        if self._in_place and self._failure:
-            # The file has shrunk, and touching what it held would be a SIGBUS.
-            self._pool.drop_waiting(self._tracker.position)
-        else:
-            self._submit(self._tracker.end_run())
+        self._scheduler.end_stream()
+        # The file has shrunk, and touching what it held would be a SIGBUS.
+        while self._in_place and self._failure and not self._scheduler.is_empty:
+            self._skip()
 
-    def _submit(self, tasks: list[Task]) -> None:
-        for task in tasks:
-            task.scope, self._scope_wanted = self._scope_wanted, False
-            self._pool.submit(task)
+    def _dispatch(self, now: float) -> None:
+        scheduler, pool, sizing = self._scheduler, self._pool, self._sizing
+        if self._share_behind(scheduler.needed_position) > _SKIP_SAMPLES_AT:
+            while scheduler.ready_instants and (
+                self._share_behind(scheduler.needed_position) > _SKIP_RETRIES_AT
+            ):
+                self._skip()
+        while ready := scheduler.ready_instants:
+            is_due = not scheduler.can_grow or now - self._dealt_at >= _GATHER_S
+            if pool.idle and (is_due or ready >= sizing.least_job_instants):
+                share = max(ready // pool.idle, sizing.least_job_instants)
+            elif ready >= sizing.step_instants and pool.has_room:
+                share = ready
+            else:
+                return
+            self._give(*scheduler.deal(min(share, sizing.step_instants)), now)
+        is_slow = pool.is_done and now - self._dealt_at >= _SLOW_STREAM_S and self._threaded
+        if self._unseen and pool.idle and (is_slow or self._unseen == "stalled"):
+            # Frames that overlap are never certain before their stretch is whole.
+            may_settle = not self._engine.stretches.standard.frames_overlap
+            if not scheduler.is_empty and (may_settle or self._unseen == "stalled"):
+                self._give(*scheduler.deal_early(self._unseen), now)
+            self._unseen = None
 
-    def _publish(self) -> None:
-        reporter = self._reporter
-        for task, outcome in self._pool.collect():
-            reporter.add_frame(task.start, outcome)
-        if self._reading and time.monotonic() >= self._scope_due:
-            self._scope_due = time.monotonic() + _SCOPE_PERIOD_S
-            self._plan_scope()
+    def _give(self, run: Run, job: Job, now: float) -> None:
+        behind = self._share_behind(job.position)
+        job.retries, job.decodes = behind < _SKIP_RETRIES_AT, behind < _DROP_FRAMES_AT
+        job.scope = self._scope
+        self._dealt.append((run, self._pool.give(job)))
+        self._dealt_at = now
+
+    def _skip(self) -> None:
+        run, job = self._scheduler.deal(self._sizing.step_instants)
+        self._dealt.append((run, Ticket(job, Outcome(skipped=job.own_instants))))
+
+    def _publish(self, now: float) -> None:
+        reporter, dealt = self._reporter, self._dealt
+        while dealt and (outcome := dealt[0][1].outcome):
+            run, ticket = dealt.popleft()
+            self._collector.add(run, ticket.job, outcome)
+            if outcome.scope and self._scope:
+                self._scope = None
+                reporter.add(outcome.scope)
         reporter.flush()
-        self._release()
+        needed = dealt[0][1].job.position if dealt else self._scheduler.needed_position
+        self._intake.release(needed)
+        if now >= self._scope_due:
+            self._scope_due = now + _SCOPE_PERIOD_S
+            # The next frame makes the scope. If none came in a whole period, any samples do.
+            subject: Literal["frame", "anything"] = "anything" if self._scope else "frame"
+            self._scope = subject if reporter.wants_scope() else None
         if reporter.status_due_in_s <= 0:
             self._send_status("searching" if self._source.connected else "disconnected")
 
-    def _plan_scope(self) -> None:
-        """The next frame makes the scope. If none came in a whole period, the ring does."""
-        no_frame_came = self._scope_wanted
-        self._scope_wanted = self._reporter.wants_scope()
-        end = self._tracker.position
-        count = min(end - self._tracker.needed_position, scope.INSTANTS)
-        if no_frame_came and self._scope_wanted and count and end > self._scope_position:
-            samples = self._store.view(end - count, count)
-            self._reporter.add(self._engine.runner.scope_maker.measure(samples))
-        self._scope_position = end
-
     def _send_status(self, state: State) -> None:
-        totals, pool = self._reporter.totals, self._pool
-        mark = (time.monotonic(), pool.busy_s / self._sizing.workers, self._loop_busy_s)
+        totals, intake_cpu_s = self._reporter.totals, self._intake.cpu_s
+        mark = (time.monotonic(), self._collector.busy_s / self._sizing.workers, self._loop_busy_s)
         period, *busy = (new - old for new, old in zip(mark, self._load_mark, strict=True))
         self._load_mark = mark
         totals.load = round(min(max(busy) / period, 1.0), 3)
-        totals.seconds.update(read=self._intake.cpu_s, decode=pool.cpu_s)
-        totals.frames_cut = self._tracker.frames_cut
-        totals.workers_replaced = pool.replaced
+        totals.seconds["read"] += intake_cpu_s - self._intake_cpu_s
+        self._intake_cpu_s = intake_cpu_s
+        totals.workers_replaced = self._pool.replaced
         self._reporter.count_source(self._source)
         self._reporter.send_status(state)

@@ -1,4 +1,4 @@
-"""Where outcomes become numbered messages and counters, and go to every sink."""
+"""Where frames become numbered messages and counters, and go to every sink."""
 
 import time
 from collections.abc import Sequence
@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import msgspec
 
 from beamlock.config import Config
-from beamlock.messaging.messages import Message, Packet, State, Status, Telemetry
+from beamlock.messaging.from_frames import to_results
+from beamlock.messaging.messages import Message, State, Status
 from beamlock.messaging.sink import Sink
+from beamlock.results import Frame
+from beamlock.sequencer import Undecoded
 from beamlock.service.alerts import Alerts
-from beamlock.service.tasks import Outcome
 from beamlock_drivers.source import Chunk, Source
 
 STATUS_PERIOD_S = 1.0
@@ -19,7 +21,7 @@ class Reporter:
     """`totals` holds the running counters; a status message is a copy of it."""
 
     def __init__(self, config: Config, sinks: Sequence[Sink]) -> None:
-        self._sinks = sinks
+        self._config, self._sinks = config, sinks
         self._alerts = Alerts(config)
         self._queued: list[Message] = []
         self._next_sample: int | None = None
@@ -31,6 +33,7 @@ class Reporter:
             seconds=dict.fromkeys(("read", "find", "decode", "publish"), 0.0),
             users=tuple(user.id for user in config.users),
             sample_rate_hz=config.waveform.sample_rate_hz,
+            calibrated=bool(config.array.calibration) and config.array.reference_user is None,
         )
 
     @property
@@ -63,24 +66,31 @@ class Reporter:
         totals.bad_messages, totals.overflows = source.bad_messages, source.overflows
         totals.timeouts, totals.reopens = source.timeouts, source.reopens
 
-    def add_frame(self, start: int, outcome: Outcome) -> None:
+    def add_frame(self, frame: Frame, time_ns: int | None = None) -> None:
+        """`time_ns` is the hardware time of its `sample`."""
         totals = self.totals
-        for result in outcome.results:
-            result.frame = totals.frames
-            totals.packets += isinstance(result, Packet)
-            totals.crc_failures += isinstance(result, Telemetry) and not result.crc_ok
-            self.add(result)
-        if outcome.scope:
-            self.add(outcome.scope)
-        if not outcome.results and not outcome.dropped:
+        if isinstance(frame, Undecoded):
+            totals.frames_cut += frame.why == "cut"
+            totals.frames += frame.why != "cut"
+            totals.frames_dropped += frame.why != "cut"
+            totals.frames_failed += frame.why == "failed"
+            self._alerts.undecoded(frame, totals)
+            return
+        if frame.ignored:
+            totals.frames_ignored[frame.ignored] = totals.frames_ignored.get(frame.ignored, 0) + 1
+            return
+        if not frame.users:
             totals.frames_empty += 1
             return
+        for result in to_results(frame, totals.frames, time_ns, self._config):
+            self.add(result)
         totals.frames += 1
-        totals.frames_dropped += outcome.dropped
-        totals.frames_failed += outcome.failure is not None
-        totals.frames_clipped += outcome.clipped > 0
-        totals.retries_skipped += outcome.retries_skipped
-        self._alerts.frame(start, outcome, totals)
+        for user in frame.users:
+            totals.packets += len(user.packets)
+            totals.crc_failures += max(user.packets_failed, int(not user.crc_ok))
+        totals.frames_clipped += bool(frame.clipped > 0)
+        totals.retries_skipped += bool(frame.retries_skipped)
+        self._alerts.frame(frame, totals)
 
     def add(self, message: Message) -> None:
         sent, topic = self.totals.sent, message.topic
@@ -107,7 +117,9 @@ class Reporter:
             self._status_due = now + STATUS_PERIOD_S
         for sink in self._sinks:
             sink.before_status(totals)
-        status = msgspec.structs.replace(totals, seconds=dict(totals.seconds))
+        status = msgspec.structs.replace(
+            totals, seconds=dict(totals.seconds), frames_ignored=dict(totals.frames_ignored)
+        )
         self.add(status)
         status.sent = dict(totals.sent)
         self.flush()

@@ -5,14 +5,17 @@ import math
 import mmap
 import os
 import tempfile
-from typing import BinaryIO, Protocol
+from typing import BinaryIO, Protocol, TypeVar
 
 import numpy as np
 import psutil
+from numpy.typing import NDArray
 
 from beamlock.dtypes import Samples
 
 _MAP_FIXED = 0x10
+
+Number = TypeVar("Number", bound=np.generic)
 
 
 class Store(Protocol):
@@ -27,41 +30,63 @@ class Store(Protocol):
         """This process is done with the samples before `position`."""
 
 
+class IntegerStore(Store, Protocol):
+    """The store of a source whose chunks may have a `full_scale`."""
+
+    def view_ci16(self, position: int, count: int) -> NDArray[np.int16]:
+        """[instant, antenna, I or Q]"""
+
+    def prepare(self, position: int, count: int, ci16: bool = False) -> None: ...
+
+
 class Ring:
     """A circular buffer of [instant, antenna], addressed by a position that only grows.
 
-    The memory is mapped twice in a row, so a span across the end is contiguous with no copy.
-    It has no name, so it is freed when the last process goes, however that happens.
+    Each position has room for complex64 and for 16-bit integers. A kind that is never written
+    takes no memory.
     """
 
     def __init__(self, least_instants: int, antennas: int) -> None:
-        instant_bytes = antennas * np.dtype(np.complex64).itemsize
-        step = mmap.PAGESIZE // math.gcd(mmap.PAGESIZE, instant_bytes)
-        self.capacity = -(-least_instants // step) * step
-        size = self.capacity * instant_bytes
         try:
-            self._memory = _map_twice(size)
+            self._floats = circular_array((least_instants, antennas), np.complex64)
+            self._integers = circular_array((least_instants, antennas, 2), np.int16)
         except OSError as error:
+            size = least_instants * antennas * np.dtype(np.complex64).itemsize
             raise OSError(
                 f"cannot get {size / 1e6:,.0f} MB of shared memory for samples: {error.strerror}; "
                 "lower workers.buffer_mb or workers.count, or raise the memory limit"
             ) from None
-        self._samples = np.frombuffer(self._memory, np.complex64).reshape(-1, antennas)
-        self._samples[: self.capacity] = 0
-        self._mapped_in = os.getpid()
+        self._mapped: set[tuple[int, bool]] = set()
 
     def view(self, position: int, count: int) -> Samples:
-        start = position % self.capacity
-        return self._samples[start : start + count]
+        start = position % (len(self._floats) // 2)
+        return self._floats[start : start + count]
 
-    def prepare(self, position: int, count: int) -> None:
-        """Map every page into a new process at once, rather than one by one, frame after frame."""
-        if self._mapped_in != os.getpid():
-            self._mapped_in = os.getpid()
-            self._samples[: self.capacity].view(np.uint8).ravel()[:: mmap.PAGESIZE].sum()
+    def view_ci16(self, position: int, count: int) -> NDArray[np.int16]:
+        start = position % (len(self._integers) // 2)
+        return self._integers[start : start + count]
+
+    def prepare(self, position: int, count: int, ci16: bool = False) -> None:
+        """Map every page into this process at once, rather than one by one, frame after frame."""
+        if (os.getpid(), ci16) not in self._mapped:
+            self._mapped.add((os.getpid(), ci16))
+            pages = (self._integers if ci16 else self._floats).reshape(-1).view(np.uint8)
+            pages[: pages.size // 2 : mmap.PAGESIZE].sum()
 
     def release(self, position: int) -> None:
         """The pages stay, since they come round again."""
+
+
+def circular_array(least_shape: tuple[int, ...], dtype: type[Number]) -> NDArray[Number]:
+    """At least so many rows, and then the same again: a span across the end needs no copy.
+
+    Forks share the memory. It has no name, so it is freed when the last process goes, however
+    that happens.
+    """
+    rows, *row_shape = least_shape
+    row_bytes = math.prod(row_shape) * np.dtype(dtype).itemsize
+    rows += -rows % (mmap.PAGESIZE // math.gcd(mmap.PAGESIZE, row_bytes))
+    return np.frombuffer(_map_twice(rows * row_bytes), dtype).reshape(-1, *row_shape)
 
 
 def _map_twice(size: int) -> mmap.mmap:

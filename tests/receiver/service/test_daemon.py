@@ -78,9 +78,9 @@ def is_gone(process):
 def before_each_decode(monkeypatch, action):
     decode = FrameDecoder.decode
 
-    def patched(self, samples, first_sample, start, **options):
-        action(start, options)
-        return decode(self, samples, first_sample, start, **options)
+    def patched(self, samples, first_sample, start, wants, *rest, **options):
+        action(start, wants)
+        return decode(self, samples, first_sample, start, wants, *rest, **options)
 
     monkeypatch.setattr(FrameDecoder, "decode", patched)
     monkeypatch.setattr(FrameDecoder, "warm_up", lambda _: None)
@@ -179,8 +179,8 @@ def test_overload_skips_retries_then_drops_whole_frames_then_recovers(start, mon
     samples, truths = small_capture()
     hurried, relieved = tmp_path / "hurried", tmp_path / "relieved"
 
-    def labour(_, options):
-        if not options["retries"]:
+    def labour(_, wants):
+        if not wants.retries:
             hurried.touch()
         if not relieved.exists():
             time.sleep(0.01)

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numba
 
+from beamlock import Receiver
 from beamlock.service.engine import Engine
 from beamlock_tools.accuracy import select_rows
 from beamlock_tools.simulator import Simulation
@@ -28,9 +29,7 @@ scenes = [replace(row.scenes[0], frames=3) for rows in tables.values() for row i
 Engine(scenes[int(sys.argv[1])].config)
 at_start = loaded()
 for scene in scenes:
-    engine, samples = Engine(scene.config), Simulation(scene).capture()[0]
-    for start in engine.finder.find(samples, 0, final=True):
-        engine.runner.decoder.decode(samples, 0, start)
+    Receiver(scene.config).decode(Simulation(scene).capture()[0])
 print(len(at_start) > 20, sorted(loaded() - at_start))
 """
 

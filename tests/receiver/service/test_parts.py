@@ -19,13 +19,13 @@ from beamlock.service.ring import Ring
 
 @pytest.mark.parametrize("antennas", [1, 3, 128])
 def test_a_span_across_the_rings_end_is_contiguous_and_shared(antennas):
-    ring = Ring(1000, antennas)
+    ring = Ring(1024, antennas)
     values = np.arange(20 * antennas, dtype=np.complex64).reshape(20, antennas)
     if (pid := os.fork()) == 0:
-        ring.view(7 * ring.capacity - 10, 20)[:] = values
+        ring.view(7 * 1024 - 10, 20)[:] = values
         os._exit(0)
     os.waitpid(pid, 0)
-    assert ring.view(ring.capacity - 10, 20).flags.c_contiguous
+    assert ring.view(1024 - 10, 20).flags.c_contiguous
     assert np.array_equal(ring.view(0, 10), values[10:])
 
 

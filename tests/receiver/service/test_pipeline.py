@@ -81,7 +81,7 @@ def test_any_chunks_and_workers_give_the_same_messages(sizes, workers, batch, th
     edges = [*itertools.takewhile(lambda edge: edge < len(samples), edges), len(samples)]
     source = Script((low, samples[low:high]) for low, high in itertools.pairwise(edges))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sizing, "_MOST_BATCH_FRAMES", batch)  # Small batches make the ring wrap.
+        patch.setattr(sizing, "_JOB_ANTENNA_SAMPLES", batch * FRAME * ANTENNAS)  # The ring wraps.
         messages = run(source, small_config(workers={"count": workers}), threaded=threaded)
     assert delivered(messages) == sent(truths)
     assert results(messages) == in_one_chunk(gap)
@@ -217,10 +217,9 @@ def test_an_empty_channel_still_has_a_scope(monkeypatch):
 def test_a_live_search_that_lags_skips_ahead_and_counts_it(monkeypatch, caplog):
     samples, truths = small_capture(frames=100)
     config = small_config(workers={"count": 1, "buffer_mb": 0.01})
-    monkeypatch.setattr(sizing, "_MOST_BATCH_FRAMES", 2)
-    finder = engine_for(config).finder
-    find = finder.find
-    monkeypatch.setattr(finder, "find", lambda *a, **k: time.sleep(0.005) or find(*a, **k))
+    standard = engine_for(config).stretches.standard
+    receive = standard.receive
+    monkeypatch.setattr(standard, "receive", lambda *a: time.sleep(0.02) or receive(*a))
     source = Script((low, samples[low : low + 100]) for low in range(0, len(samples), 100))
     source.live = True
     messages = run(source, config, threaded=True)
@@ -258,7 +257,8 @@ def test_a_recording_read_in_place_gives_what_a_copy_gives(tmp_path, header_byte
     assert (from_file[-1].samples_lost, from_file[-1].frames >= 8) == (40, True)
 
 
-def test_a_recording_that_shrinks_while_it_is_read_in_place_is_named(tmp_path):
+def test_a_recording_that_shrinks_while_it_is_read_in_place_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(sizing, "_IN_PLACE_JOB_ANTENNA_SAMPLES", 10_000 * ANTENNAS)
     path = write_recording(tmp_path / "short", np.ones((100_000, ANTENNAS), np.complex64))
     source = SigmfSource(SigmfSettings(str(path)))
     advance, chunks = source.advance, itertools.count()

@@ -1,0 +1,63 @@
+"""A job's samples as complex64, converted when they are first read."""
+
+from typing import cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamlock.dtypes import Floats, Samples
+from beamlock.service.ring import IntegerStore, Store, circular_array
+from beamlock.service.workers.jobs import Job
+from beamlock.simd.jit import kernel
+
+
+class Window:
+    """Slides over a store. Integers go into a small ring of this process, which stays in cache."""
+
+    def __init__(self, store: Store, most_instants: int, antennas: int) -> None:
+        self._store = store
+        self._shape = (most_instants, antennas)
+        self._floats: Samples | None = None
+        self._converted = range(0)
+        """The store's positions that `_floats` holds."""
+
+    def read(self, job: Job, first_sample: int, end: int) -> Samples:
+        """Valid until the next call."""
+        shift = job.position - job.first_sample
+        low, high = first_sample + shift, end + shift
+        self._store.release(low)
+        if all(full_scale is None for _, full_scale in job.formats):
+            self._store.prepare(low, high - low)
+            return self._store.view(low, high - low)
+        if self._floats is None:
+            self._floats = circular_array(self._shape, np.complex64)
+        floats = self._floats[low % (len(self._floats) // 2) :][: high - low]
+        done = self._converted.stop if low in self._converted else low
+        self._converted = range(low, max(high, done))
+        stops = [sample + shift for sample, _ in job.formats[1:]] + [high]
+        for (_, full_scale), stop in zip(job.formats, stops, strict=True):
+            if (count := min(stop, high) - done) > 0:
+                self._convert(done, floats[done - low :][:count], full_scale)
+                done += count
+        return floats
+
+    def _convert(self, position: int, out: Samples, full_scale: float | None) -> None:
+        store = cast(IntegerStore, self._store)
+        store.prepare(position, len(out), full_scale is not None)
+        if full_scale is None:
+            out[:] = store.view(position, len(out))
+        else:
+            integers = store.view_ci16(position, len(out)).reshape(-1)
+            integers.flags.writeable = False
+            scale_into(out.reshape(-1).view(np.float32), integers, np.float32(1 / full_scale))
+
+
+def warm_up() -> None:
+    scale_into(np.zeros(1, np.float32), np.frombuffer(bytes(2), np.int16), np.float32(1))
+
+
+@kernel
+def scale_into(out: Floats, integers: NDArray[np.int16], step: np.float32) -> None:
+    """out[i] = step · integers[i], in one pass where NumPy takes two."""
+    for index in range(out.size):
+        out[index] = step * np.float32(integers[index])
