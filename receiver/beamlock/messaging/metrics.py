@@ -21,6 +21,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from beamlock.config import ConfigError
+from beamlock.messaging.http_host import refuse_host
 from beamlock.messaging.messages import Message, State, Status, Telemetry
 from beamlock.messaging.sink import Sink
 from beamlock_drivers.zeromq.curve import is_local
@@ -75,7 +76,7 @@ class MetricsServer(Sink, Collector):
             raise ConfigError(
                 f"cannot bind metrics.host {host!r} and metrics.port {port}: {error.strerror}"
             ) from None
-        if not is_local(f"tcp://{host}:{port}"):
+        if not self._server.is_on_loopback:
             getLogger(__name__).warning("metrics.host is %s: the network can read them", host)
         threading.Thread(target=self._server.serve_forever, args=(0.2,), daemon=True).start()
 
@@ -148,6 +149,7 @@ class _Server(ThreadingHTTPServer):
     def __init__(self, host: str, port: int, metrics: MetricsServer) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self.metrics = metrics
+        self.is_on_loopback = is_local(f"tcp://{host}:{port}")
         super().__init__((host, port), _Handler)
 
     def server_bind(self) -> None:
@@ -163,11 +165,20 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         code, content_type, body = self.server.metrics.answer(self.path.partition("?")[0])
+        # On the network it goes by names that only its scrapers know.
+        if self.server.is_on_loopback and (
+            refusal := refuse_host(self.headers.get_all("Host", []))
+        ):
+            code, content_type, body = refusal.status, "text/plain", refusal.text.encode()
         self.send_response(code)
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
-        self.wfile.write(body)
+        if self.command == "GET":
+            self.wfile.write(body)
+
+    def do_HEAD(self) -> None:
+        self.do_GET()
 
     def log_message(self, *_: object) -> None:
         pass
