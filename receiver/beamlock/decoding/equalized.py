@@ -24,6 +24,8 @@ class Equalized:
     snr_db: float | None = None
     group: int | None = None
     array_fit: float | None = None
+    side_uncertain: bool | None = None
+    signature: bytes | None = None
 
     def focus(self, block: Samples) -> Samples:
         """`block`, [instant, antenna], without what plainly belongs to others."""

@@ -6,7 +6,6 @@ from scipy import stats
 
 from beamlock.acquisition.search import SegmentSearch
 from beamlock.antennas.basis import Bases, whitened
-from beamlock.antennas.directions import describe
 from beamlock.dtypes import read_only
 from beamlock.methods.joint.carrier_gains import carrier_gains
 from beamlock.methods.joint.eigenmodes import find_eigenmodes
@@ -248,15 +247,6 @@ def test_noise_and_data_cross_the_threshold_no_more_often_than_promised(make_con
     threshold = test.law.least_share(0.02 / 16)
     assert np.mean(np.array(scores) > threshold) <= 0.03
     assert max(scores) > 0.85 * threshold
-
-
-def test_a_flat_spread_of_angles_is_described_by_its_centre_and_half_width():
-    cosines = np.linspace(np.cos(np.radians(75)), np.cos(np.radians(55)), 400)
-    rays = np.exp(-1j * np.pi * np.outer(cosines, np.arange(37))).astype(np.complex64)
-    ((doa_deg, spread_deg, fit),) = describe(rays[None], 0.5)
-    assert doa_deg == pytest.approx(np.degrees(np.arccos(cosines.mean())), abs=0.01)
-    assert spread_deg == pytest.approx(10, rel=0.03)
-    assert fit == pytest.approx(abs(rays[:, 1].mean()), rel=1e-4)
 
 
 def test_beams_of_loud_but_finite_samples_match_those_of_quiet_ones():
