@@ -1,0 +1,1 @@
+"""Telling one signal from others that overlap it, whatever the waveform."""
