@@ -17,6 +17,7 @@ MAX_HEADER_BYTES = 4096
 WIRE_FORMATS = {name: sample_format(name) for name in ("cf32_le", "ci16_le")}
 END_MESSAGE = b'{"v": 1, "end": true}'
 
+CI16 = WIRE_FORMATS["ci16_le"]
 _CF32 = WIRE_FORMATS["cf32_le"]
 
 

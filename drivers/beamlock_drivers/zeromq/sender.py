@@ -66,16 +66,20 @@ class ZmqSender:
             self.next_sample = first_sample
         step = max(1, _MESSAGE_BYTES // (self._channels * self._format.sample_bytes))
         for start in range(0, len(samples), step):
-            part = samples[start : start + step]
-            header = {
-                "v": 1,
-                "first_sample": int(self.next_sample),
-                "channels": self._channels,
-                "format": self._format.name,
-            }
-            payload = self._format.encode(part).data
-            self._socket.send_multipart([msgspec.json.encode(header), payload])
-            self.next_sample += len(part)
+            raw = self._format.encode(samples[start : start + step])
+            self.send_encoded(raw.copy() if np.may_share_memory(raw, samples) else raw)
+
+    def send_encoded(self, raw: NDArray[np.uint8]) -> None:
+        """Send whole instants in our `datatype` as one message. `raw` must stay as it is."""
+        header = {
+            "v": 1,
+            "first_sample": int(self.next_sample),
+            "channels": self._channels,
+            "format": self._format.name,
+        }
+        self._socket.send(msgspec.json.encode(header), zmq.SNDMORE)
+        self._socket.send(raw.data, copy=False)
+        self.next_sample += raw.size // (self._channels * self._format.sample_bytes)
 
     def end(self) -> None:
         """Tell the receiver that the stream is over."""

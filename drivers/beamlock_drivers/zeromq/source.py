@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import deque
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from beamlock_drivers.settings import ZmqSettings
 from beamlock_drivers.source import Chunk, End
 from beamlock_drivers.throttle import ThrottledLog
 from beamlock_drivers.zeromq.framing import (
+    CI16,
     BadMessageError,
     BeamlockFraming,
     Block,
@@ -46,6 +48,20 @@ class ZmqSource:
         )
 
     def read(self, out: NDArray[np.complex64], timeout_s: float) -> Chunk | End | None:
+        return self._read(out, None, timeout_s)
+
+    def read_native(
+        self, out: NDArray[np.complex64], out_ci16: NDArray[np.int16], timeout_s: float
+    ) -> Chunk | End | None:
+        return self._read(out, out_ci16, timeout_s)
+
+    def close(self) -> None:
+        self._waiting.clear()
+        self._link.close()
+
+    def _read(
+        self, out: NDArray[np.complex64], out_ci16: NDArray[np.int16] | None, timeout_s: float
+    ) -> Chunk | End | None:
         self._await_block(time.monotonic() + timeout_s)
         self.connected = self._link.connected
         self.reopens = max(0, self._link.connections - 1)
@@ -58,19 +74,20 @@ class ZmqSource:
             return head
         first_sample = head.first_sample
         fresh = head.fresh or self._next_sample is None or first_sample < self._next_sample
-        count = self._take(head, out)
+        room = out_ci16 if out_ci16 is not None and head.format is CI16 else out
+        count = self._take(head, room)
         # Small messages are joined, so that the caller's work is not per message.
-        while count < len(out) and self._await_block(0):
+        while count < len(room) and self._await_block(0):
             block = self._waiting[0]
-            if isinstance(block, End) or block.fresh or block.first_sample != first_sample + count:
+            if isinstance(block, End) or block.fresh or block.format is not head.format:
                 break
-            count += self._take(block, out[count:])
+            if block.first_sample != first_sample + count:
+                break
+            count += self._take(block, room[count:])
         self._next_sample = first_sample + count
-        return Chunk(first_sample, count, fresh)
-
-    def close(self) -> None:
-        self._waiting.clear()
-        self._link.close()
+        return Chunk(
+            first_sample, count, fresh, full_scale=None if room is out else CI16.full_scale
+        )
 
     def _await_block(self, deadline_s: float) -> bool:
         while not self._waiting:
@@ -91,10 +108,14 @@ class ZmqSource:
                 break
         return bool(self._waiting)
 
-    def _take(self, block: Block, out: NDArray[np.complex64]) -> int:
+    def _take(self, block: Block, out: NDArray[Any]) -> int:
         instant_bytes = self.channels * block.format.sample_bytes
         count = min(len(out), block.raw.size // instant_bytes)
-        block.format.decode(block.raw[: count * instant_bytes], out[:count])
+        raw = block.raw[: count * instant_bytes]
+        if out.dtype.kind == "c":
+            block.format.decode(raw, out[:count])
+        else:
+            out[:count].reshape(-1)[:] = raw.view(CI16.component)
         block.raw = block.raw[count * instant_bytes :]
         block.first_sample += count
         block.fresh = False
