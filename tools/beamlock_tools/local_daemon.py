@@ -81,6 +81,23 @@ class LocalDaemon:
             total += getattr(memory, "pss", memory.rss)
         return total
 
+    def thread_seconds(self) -> dict[tuple[str, int], float]:
+        """Each thread's processor time, by what it is and its id. Needs Linux."""
+        seconds = {}
+        for pid in (self.process.pid, *(worker.pid for worker in self.workers())):
+            for thread in psutil.Process(pid).threads():
+                task = Path(f"/proc/{pid}/task/{thread.id}")
+                name = "a worker" if pid != self.process.pid else "the main thread"
+                if thread.id != pid:
+                    is_zeromqs = (task / "comm").read_text().startswith("ZMQ")
+                    name = "ZeroMQ's thread" if is_zeromqs else "the reader"
+                try:  # Finer than psutil's ticks of 10 ms, where the kernel keeps it.
+                    exact_s = int((task / "schedstat").read_text().split()[0]) / 1e9
+                except OSError:
+                    exact_s = 0.0
+                seconds[name, thread.id] = exact_s or thread.user_time + thread.system_time
+        return seconds
+
     def check(self) -> None:
         """Raise if it has failed."""
         if status := self.process.poll():

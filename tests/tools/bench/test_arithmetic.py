@@ -106,13 +106,13 @@ def test_a_capture_is_removed_when_its_measurement_fails():
 def trial(latencies_s, **counters):
     frames = np.arange(len(latencies_s), dtype=float)
     status = Status(state="ended", **counters)
-    return Trial(status, 0.01, frames, 0.01 * (frames + 1) + latencies_s, len(frames))
+    return Trial(status, 0.01, 0.01 * (frames + 1), 0.01 * (frames + 1) + latencies_s, len(frames))
 
 
 def test_latency_runs_from_the_end_of_the_frame():
     steady = trial(np.full(200, 0.003))
     np.testing.assert_allclose(steady.latencies_s, 0.003)
-    assert steady.frames_per_s == pytest.approx(100)
+    assert steady.pace == pytest.approx(1)
 
 
 def test_a_rate_is_held_only_without_loss_and_without_a_growing_backlog():

@@ -10,29 +10,29 @@ from beamlock_drivers.soapy.library import load_library
 from beamlock_drivers.source import InputError
 from beamlock_tools.bench.figures import Figure, rounded, skipped
 from beamlock_tools.bench.loop import Loop
-from beamlock_tools.bench.session import LEAST_DELIVERED, Session
+from beamlock_tools.bench.session import LEAST_DELIVERED_LIVE, Session
 from beamlock_tools.bench.streaming import Trial, from_radio, from_zeromq, virtual_radio_folder
 
-_PERCENTILES = {"median": 50, "90th percentile": 90, "99th percentile": 99, "slowest": 100}
+_PERCENTILES = {"median": 50, "99th percentile": 99, "slowest": 100}
 _STRIDE = 1.4
-_LONGEST_LATENCY_RUN_S = 20.0
+_LONGEST_LATENCY_RUN_S = 3.0
 _NO_PACKETS = "this set-up gave no packets to time"
 
 
 def latency(session: Session) -> Iterator[Figure]:
-    """from a frame's last sample to its last packet at a subscriber, over ZeroMQ at half the rate
-    that the daemon takes flat out; sender and subscriber share its cores"""
-    for workload in session.workloads:
+    """from a frame's last sample to its last packet at a subscriber, with ci16 over ZeroMQ at half
+    the rate that the daemon takes flat out; sender and subscriber share its cores"""
+    for workload in session.live_workloads:
         loop, name = session.loop(workload), workload.name
         trial, rate_hz = None, _capacity_hz(session, name, loop) / 2
         if rate_hz:
             session.say(f"{name}: latency at {rounded(rate_hz / 1e6)} MS/s")
-            seconds = session.effort.latency_frames * loop.frame_samples / rate_hz
+            seconds = loop.end_of(session.effort.latency_frames) / rate_hz
             trial = from_zeromq(loop, "pull", min(seconds, _LONGEST_LATENCY_RUN_S), rate_hz)
         if trial is None or not trial.delivered:
             yield skipped(name, "latency", _NO_PACKETS)
             continue
-        sent = trial.status.samples // loop.frame_samples * loop.senders
+        sent = loop.frames_within(trial.status.samples) * loop.senders
         note = (
             f"a frame lasts {rounded(trial.frame_s * 1e3)} ms; {trial.delivered} of {sent} packets"
         )
@@ -42,10 +42,14 @@ def latency(session: Session) -> Iterator[Figure]:
         )
         for label, percent in _PERCENTILES.items():
             seconds = float(np.percentile(trial.latencies_s, percent))
-            note = f"{rounded(seconds * 1e3)} ms"
-            figure = Figure(name, label, seconds / trial.frame_s, "frame times", note)
-            target = workload.targets.get("latency") if percent == 99 else None
-            yield figure.against(target, sound=trial.delivered >= LEAST_DELIVERED * sent)
+            frames, ms = seconds / trial.frame_s, seconds * 1e3
+            if target := workload.targets.get("latency ms"):
+                figure = Figure(name, label, ms, "ms", f"{rounded(frames)} frame times")
+            else:
+                figure = Figure(name, label, frames, "frame times", f"{rounded(ms)} ms")
+                target = workload.targets.get("latency")
+            is_sound = trial.delivered >= LEAST_DELIVERED_LIVE * sent
+            yield figure.against(target if percent == 99 else None, sound=is_sound)
 
 
 def live(session: Session) -> Iterator[Figure]:
@@ -113,6 +117,6 @@ def _capacity_hz(session: Session, name: str, loop: Loop) -> float:
         session.say(f"{name}: flat out from ZeroMQ")
         session.warm_up(loop)
         trial = from_zeromq(loop, "pull", session.effort.live_s, None)
-        frames_per_s = trial.frames_per_s if len(trial.frames) > 1 else 0
-        session.capacities_hz[name] = frames_per_s * loop.frame_samples
+        pace = trial.pace if len(trial.due_s) > 1 else 0
+        session.capacities_hz[name] = pace * loop.config.waveform.sample_rate_hz
     return session.capacities_hz[name]

@@ -3,18 +3,24 @@
 import os
 import shutil
 import tempfile
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beamlock import Config, Packet
 from beamlock.antennas.calibration import load_calibration
 from beamlock.dtypes import Samples
+from beamlock_drivers.formats import sample_format
 from beamlock_drivers.sigmf.writer import SigmfWriter
 from beamlock_tools.simulator import Scene, Simulation
+from beamlock_tools.simulator.scene import bounds
 
 _MOST_FRAMES = 64
 
@@ -26,14 +32,32 @@ class Loop:
         self.config = config = scene.config
         self.frame_samples = config.waveform.frame_samples
         self.frame_bytes = 8 * self.frame_samples * config.array.antennas
-        self.frames = max(2, min(most_bytes // self.frame_bytes, _MOST_FRAMES))
+        slot_bytes = self.frame_bytes * (1 + fmean(bounds(scene.gap_samples)) / self.frame_samples)
+        self.frames = max(2, min(int(most_bytes // slot_bytes), _MOST_FRAMES))
         self.senders = len(scene.senders)
         samples, truths = Simulation(replace(scene, frames=self.frames)).capture()
         self.samples = _uncalibrated(samples, config) if config.array.calibration else samples
+        self._starts = [truth.start for truth in truths]
         self._payloads = [{user.user: user.payload for user in truth.users} for truth in truths]
 
+    @cached_property
+    def ci16(self) -> NDArray[np.uint8]:
+        """[instant, byte]: the samples as `ci16_le`."""
+        return sample_format("ci16_le").encode(self.samples).reshape(len(self.samples), -1)
+
     def frame_of(self, sample: int) -> int:
-        return round(sample / self.frame_samples)
+        """Frames count on from one round of the loop to the next."""
+        rounds, within = divmod(sample + self.frame_samples // 2, len(self.samples))
+        return rounds * self.frames + bisect_right(self._starts, within) - 1
+
+    def end_of(self, frame: int) -> int:
+        rounds, within = divmod(frame, self.frames)
+        return rounds * len(self.samples) + self._starts[within] + self.frame_samples
+
+    def frames_within(self, samples: int) -> int:
+        """How many whole frames the stream's first `samples` hold."""
+        last = self.frame_of(samples)
+        return last + (self.end_of(last) <= samples)
 
     def was_sent(self, sample: int, user: int, payload: bytes | None) -> bool:
         sent = self._payloads[self.frame_of(sample) % self.frames]
@@ -59,7 +83,10 @@ class Loop:
                 sample_rate_hz=self.config.waveform.sample_rate_hz,
             ) as writer:
                 for first in range(0, frames, self.frames):
-                    writer.write(self.samples[: (frames - first) * self.frame_samples])
+                    is_whole = frames - first >= self.frames
+                    writer.write(
+                        self.samples[: None if is_whole else self.end_of(frames - first - 1)]
+                    )
             # Otherwise the kernel would write it back in the middle of a measurement.
             with writer.data_path.open("rb") as data:
                 os.fsync(data.fileno())

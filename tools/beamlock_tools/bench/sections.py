@@ -4,22 +4,23 @@ import inspect
 from collections.abc import Callable, Iterator, Sequence
 
 from beamlock_drivers.source import InputError
-from beamlock_tools.bench import ffts, footprint, kernels, live, peers, throughput, twin
+from beamlock_tools.bench import ffts, footprint, kernels, live, peers, streams, throughput, twin
 from beamlock_tools.bench.figures import Figure, Section
 from beamlock_tools.bench.session import Session
 
 Measure = Callable[[Session], Iterator[Figure]]
 
 DEFAULT: dict[str, Measure] = {
+    "streams": streams.streams,
     "speed": throughput.speed,
     "stages": throughput.stages,
-    "empty": throughput.empty,
     "latency": live.latency,
     "memory": footprint.memory,
     "startup": footprint.startup,
-    "live": live.live,
 }
 ALL: dict[str, Measure] = DEFAULT | {
+    "live": live.live,
+    "empty": throughput.empty,
     "methods": throughput.methods,
     "numpy": twin.compare,
     "peers": peers.peers,

@@ -8,7 +8,7 @@ from statistics import median
 
 from beamlock import Config, Receiver
 from beamlock.dtypes import Samples
-from beamlock.frames.decoder import FrameDecoder
+from beamlock.receiver import StretchReceiver
 from beamlock_tools.bench.decoding import Run, decode
 from beamlock_tools.bench.figures import Figure, Target, rounded
 from beamlock_tools.bench.floor import Floor, noise_pool
@@ -17,6 +17,9 @@ from beamlock_tools.bench.machine import cache_bytes, usable_cores
 from beamlock_tools.bench.workloads import Workload
 
 LEAST_DELIVERED = 0.99
+# Channels that are drawn anew sometimes fade too deeply for any receiver, most on two antennas.
+LEAST_DELIVERED_LIVE = 0.9
+_PAUSES_ROOM = 3
 
 Job = Callable[[], object]
 
@@ -31,6 +34,8 @@ class Effort:
     memory_bytes: int = 120_000_000
     """The shorter of the two captures whose memory is compared."""
     floor_bytes: int = max(256 << 20, 4 * cache_bytes())
+    stream_s: float = 0.5
+    """About how much processor time the daemon spends in one timed run of a stream."""
     live_s: float = 2.0
     live_trials: int = 4
     latency_frames: int = 1000
@@ -43,6 +48,7 @@ QUICK = Effort(
     capture_bytes=400_000_000,
     loop_bytes=16_000_000,
     memory_bytes=50_000_000,
+    stream_s=0.3,
     live_s=1.0,
     live_trials=2,
     latency_frames=200,
@@ -103,9 +109,14 @@ class DecodeTiming(Timing):
 
 class Session:
     def __init__(
-        self, workloads: Sequence[Workload], effort: Effort, say: Callable[[str], None]
+        self,
+        workloads: Sequence[Workload],
+        effort: Effort,
+        say: Callable[[str], None],
+        live_workloads: Sequence[Workload] | None = None,
     ) -> None:
         self.workloads, self.effort, self.say = workloads, effort, say
+        self.live_workloads = workloads if live_workloads is None else live_workloads
         self._floors: dict[tuple[int, int, int], Floor] = {}
         self._speeds: dict[str, dict[int, DecodeTiming]] = {}
         self.capacities_hz: dict[str, float] = {}
@@ -121,7 +132,9 @@ class Session:
         return self._floors[key]
 
     def loop(self, workload: Workload) -> Loop:
-        return Loop(workload.scene, self.effort.loop_bytes)
+        # Pauses take room, and the frames between them should still be many.
+        room = _PAUSES_ROOM if workload.scene.gap_samples else 1
+        return Loop(workload.scene, room * self.effort.loop_bytes)
 
     def speed(self, workload: Workload) -> dict[int, DecodeTiming]:
         """On one core and, where there are two, on two. Several sections draw on these runs."""
@@ -180,7 +193,7 @@ class Session:
     def warm_up(self, loop: Loop) -> Receiver:
         """Fill the caches of kernels and plans, so that no child process has to."""
         receiver = Receiver(loop.config)
-        FrameDecoder(loop.config).warm_up()
+        StretchReceiver(loop.config).warm_up()
         receiver.decode(loop.samples[: loop.frame_samples])
         return receiver
 

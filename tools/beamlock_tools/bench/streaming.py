@@ -15,7 +15,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from beamlock import Config, Packet, Status, Subscriber
-from beamlock.config.schema import Publish
 from beamlock.dtypes import Doubles
 from beamlock_drivers.settings import SoapySettings, SourceSettings, ZmqSettings
 from beamlock_drivers.zeromq.sender import ZmqSender
@@ -23,6 +22,8 @@ from beamlock_tools.bench.loop import Loop
 from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
 
 MESSAGE_BYTES = 1 << 19
+# A message's first sample waits for its last, which is part of the latency.
+_LONGEST_MESSAGE_S = 0.001
 _PATIENCE_S = 60.0
 _SETTLE_S = 0.1
 _RADIO_MODULE = "libvirtual_radio.so"
@@ -34,22 +35,23 @@ _MOST_SLIP = 0.02
 class Trial:
     status: Status
     frame_s: float
-    frames: Doubles
-    """The stream's frames that gave packets, ascending."""
+    due_s: Doubles
+    """When each frame that gave packets ended, from the time of the stream's first sample."""
     arrivals_s: Doubles
-    """When the last packet of each came, from the time of the stream's first sample."""
+    """When the last packet of each came."""
     delivered: int
 
     @property
     def latencies_s(self) -> Doubles:
         """From when a frame's last sample was due, so a sender that is held up hides nothing."""
-        return self.arrivals_s - (self.frames + 1) * self.frame_s
+        return self.arrivals_s - self.due_s
 
     @property
-    def frames_per_s(self) -> float:
-        settled = len(self.frames) // 10
+    def pace(self) -> float:
+        """The stream's seconds that went through in a second."""
+        settled = len(self.due_s) // 10
         elapsed_s = self.arrivals_s[-1] - self.arrivals_s[settled]
-        return float((self.frames[-1] - self.frames[settled]) / elapsed_s)
+        return float((self.due_s[-1] - self.due_s[settled]) / elapsed_s)
 
     @property
     def fault(self) -> str | None:
@@ -58,26 +60,29 @@ class Trial:
         for counter in ("frames_dropped", "samples_skipped", "samples_lost", "overflows"):
             if count := getattr(status, counter):
                 return f"{count} {counter.replace('_', ' ')}"
-        if len(self.frames) < 2:
+        if len(self.due_s) < 2:
             return "no packets came"
         lags = self.latencies_s
         slip_s = np.median(lags[-max(len(lags) // 10, 1) :]) - lags.min()
-        allowed_s = max(_MOST_SLIP * (self.frames[-1] + 1), 2) * self.frame_s
+        allowed_s = max(_MOST_SLIP * self.due_s[-1], 2 * self.frame_s)
         return f"it fell {slip_s * 1e3:.0f} ms behind" if slip_s > allowed_s else None
+
+
+def ci16_sender(loop: Loop, socket: Literal["push", "pub"]) -> ZmqSender:
+    antennas = loop.config.array.antennas
+    return ZmqSender(ANY_PORT, channels=antennas, socket=socket, datatype="ci16_le")
 
 
 def from_zeromq(
     loop: Loop, socket: Literal["pull", "sub"], seconds: float, rate_hz: float | None
 ) -> Trial:
     """Send for so long at `rate_hz`, or with None as fast as the daemon takes it."""
-    sender = ZmqSender(
-        ANY_PORT, channels=loop.config.array.antennas, socket="push" if socket == "pull" else "pub"
-    )
+    sender = ci16_sender(loop, "push" if socket == "pull" else "pub")
     try:
-        config = _daemon_config(loop.config, ZmqSettings(sender.endpoint, socket), rate_hz)
+        config = daemon_config(loop.config, ZmqSettings(sender.endpoint, socket), rate_hz)
         pacer = _Pacer(sender, loop, seconds, rate_hz)
         with LocalDaemon(config) as daemon, Subscriber(daemon.endpoint, ["data/"]) as subscriber:
-            _await_reading(daemon, subscriber)
+            await_reading(daemon, subscriber)
             pacer.start()
             try:
                 heard = _listen(loop, daemon, subscriber, math.inf)
@@ -95,7 +100,7 @@ def from_radio(loop: Loop, modules: Path, seconds: float, rate_hz: float) -> Tri
     variables = {"SOAPY_SDR_PLUGIN_PATH": str(modules), "SOAPY_SDR_ROOT": str(modules)}
     with loop.recorded(loop.frames) as capture, _environment(variables):
         source = SoapySettings((f"driver=virtual,capture={capture}",), center_frequency_hz=2.4e9)
-        config = _daemon_config(loop.config, source, rate_hz)
+        config = daemon_config(loop.config, source, rate_hz)
         with LocalDaemon(config) as daemon, Subscriber(daemon.endpoint, ["data/"]) as subscriber:
             heard = _listen(loop, daemon, subscriber, seconds)
             assert subscriber.status is not None
@@ -115,14 +120,18 @@ class _Pacer(threading.Thread):
     def __init__(self, sender: ZmqSender, loop: Loop, seconds: float, rate_hz: float | None):
         super().__init__(daemon=True)
         self._sender, self._loop, self._seconds, self._rate_hz = sender, loop, seconds, rate_hz
+        self._samples = loop.ci16
         self._stopping = threading.Event()
         self.started_at = 0.0
 
     def run(self) -> None:
         if not self._is_heard():
             return
-        samples, frame = self._loop.samples, self._loop.frame_samples
-        step = max(1, min(MESSAGE_BYTES // samples[0].nbytes, frame))
+        samples, frame = self._samples, self._loop.frame_samples
+        step = MESSAGE_BYTES // samples[0].nbytes
+        if self._rate_hz:
+            step = min(step, math.ceil(_LONGEST_MESSAGE_S * self._rate_hz))
+        least = self._loop.end_of(2) + frame
         self.started_at, sent = time.monotonic(), 0
         for first in itertools.cycle(range(0, len(samples), step)):
             part = samples[first : first + step]
@@ -131,8 +140,8 @@ class _Pacer(threading.Thread):
                 time.sleep(max(self.started_at + sent / self._rate_hz - time.monotonic(), 0))
             if not self._is_heard():
                 return
-            self._sender.send(part)
-            if time.monotonic() - self.started_at > self._seconds and sent > 3 * frame:
+            self._sender.send_encoded(part.reshape(-1))
+            if time.monotonic() - self.started_at > self._seconds and sent > least:
                 break
         if self._is_heard():
             self._sender.end()
@@ -149,13 +158,13 @@ class _Pacer(threading.Thread):
         return False
 
 
-def _daemon_config(config: Config, source: SourceSettings, rate_hz: float | None) -> Config:
+def daemon_config(config: Config, source: SourceSettings, rate_hz: float | None) -> Config:
     waveform = replace(config.waveform, sample_rate_hz=rate_hz or config.waveform.sample_rate_hz)
-    publish = Publish(endpoint=ANY_PORT, symbols=config.publish.symbols, wait_for_subscribers=1)
+    publish = replace(config.publish, endpoint=ANY_PORT, wait_for_subscribers=1)
     return replace(config, waveform=waveform, source=source, publish=publish)
 
 
-def _await_reading(daemon: LocalDaemon, subscriber: Subscriber) -> None:
+def await_reading(daemon: LocalDaemon, subscriber: Subscriber) -> None:
     """The daemon reads once it has seen its subscriber and started its workers."""
     deadline = time.monotonic() + _PATIENCE_S
     while subscriber.status is None or not subscriber.status.workers:
@@ -191,9 +200,10 @@ def _trial(
     loop: Loop, config: Config, status: Status, heard: list[tuple[float, int]], started_at: float
 ) -> Trial:
     last = {frame: at - started_at for at, frame in heard}
-    frame_s = loop.frame_samples / config.waveform.sample_rate_hz
-    frames, arrivals_s = np.array(list(last), float), np.array(list(last.values()))
-    return Trial(status, frame_s, frames, arrivals_s, len(heard))
+    rate_hz = config.waveform.sample_rate_hz
+    due_s = np.array([loop.end_of(frame) for frame in last]) / rate_hz
+    arrivals_s = np.array(list(last.values()))
+    return Trial(status, loop.frame_samples / rate_hz, due_s, arrivals_s, len(heard))
 
 
 @contextmanager

@@ -11,9 +11,11 @@ from beamlock import Config
 from beamlock.config.schema import BITS_PER_SYMBOL, Publish, Workers
 from beamlock_tools.bench.figures import Target
 from beamlock_tools.simulator import OneRing, Scene, bench_top_config, paper_config, senders_for
-from beamlock_tools.simulator.scene import bounds
+from beamlock_tools.simulator.scene import BusyBand, bounds
 
 _TAPS = 10
+_ON_AIR_SHARE = 0.1
+_BURST_ANGLES_DEG = {1: [70.0], 2: [60.0, 120.0]}
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Workload:
             f"{self.name}: {config.array.antennas} antennas, {len(config.users)} users "
             f"({'; '.join(kinds)}), N = {waveform.fft_size}, prefix {waveform.cyclic_prefix}, "
             f"{waveform.data_blocks} data blocks, simulated at {self.snr_db:g} dB"
+            + (f", on air {_ON_AIR_SHARE:.0%} of the time" if self.scene.gap_samples else "")
         )
 
     def changed(self, **changes: Any) -> Self:
@@ -71,7 +74,6 @@ def massive() -> Workload:
     targets = {
         "one core": Target(at_most=4, aim=2),
         "two cores": Target(at_least=1.6, aim=1.9),
-        "latency": Target(at_most=5, aim=2),
         "memory": Target(at_most=1000),
     }
     return Workload("massive", still_scene(paper_config(waveform={"data_blocks": 50}), 8), targets)
@@ -82,6 +84,43 @@ def bench_top() -> Workload:
     return Workload("bench-top", still_scene(bench_top_config(), 15), targets)
 
 
+def in_bursts(scene: Scene) -> Scene:
+    """With pauses of random length, and channels and CFOs drawn anew for each frame."""
+    mean_gap = round(scene.config.waveform.frame_samples * (1 / _ON_AIR_SHARE - 1))
+    return replace(
+        scene,
+        motion="redraw",
+        gap_samples=(0, 2 * mean_gap),
+        lead_samples=mean_gap // 2,
+        tail_samples=mean_gap // 2,
+    )
+
+
+def bursts(antennas: int, users: int, snr_db: float, cfo: float = 0.4) -> Scene:
+    """Bench-top's waveform, as a lab sends it."""
+    config = bench_top_config(users, antennas, sync={"max_cfo": math.floor(cfo) + 0.5})
+    senders = senders_for(config, _BURST_ANGLES_DEG.get(users), snr_db=snr_db, cfo=(-cfo, cfo))
+    return in_bursts(replace(still_scene(config, snr_db), senders=senders))
+
+
+def live_workloads() -> list[Workload]:
+    def row(name: str, scene: Scene, at_most: float, aim: float) -> Workload:
+        targets = {"live": Target(at_most, aim=aim), "busiest thread": Target(2, aim=1)}
+        is_bursts = bool(scene.gap_samples)
+        latency = {"latency ms": Target(10)} if is_bursts else {"latency": Target(5, aim=2)}
+        return Workload(name, scene, targets | latency)
+
+    sixteen = bursts(16, 4, 15)
+    return [
+        row("bursts, 2 antennas", bursts(2, 1, 20), 15, 6),
+        row("bursts, 4 antennas", bursts(4, 2, 20), 13, 5),
+        row("bursts, 16 antennas", sixteen, 8, 3),
+        row("wide CFOs", bursts(16, 4, 15, cfo=3), 12, 4),
+        row("busy band", replace(sixteen, busy_band=BusyBand(power_db=15)), 20, 8),
+        row("massive", massive().scene, 5.5, 3),
+    ]
+
+
 def own_workload(name: str, config: Config) -> Workload:
     """A user's set-up on simulated signals. Its source, sockets and logs are left alone."""
     config = Config(
@@ -90,7 +129,11 @@ def own_workload(name: str, config: Config) -> Workload:
         config.users,
         config.sync,
         workers=Workers(timeout_s=config.workers.timeout_s, buffer_mb=config.workers.buffer_mb),
-        publish=Publish(symbols=config.publish.symbols),
+        publish=Publish(
+            symbols=config.publish.symbols,
+            channels=config.publish.channels,
+            paths=config.publish.paths,
+        ),
     )
     return Workload(name, still_scene(config, comfortable_snr_db(config)))
 

@@ -8,14 +8,17 @@ def command(
     sections: Annotated[
         list[str] | None,
         typer.Argument(
-            help="By default: speed stages empty latency memory startup live. "
-            "Also: methods numpy peers growth worst kernels ffts, or all.",
+            help="By default: streams speed stages latency memory startup. "
+            "Also: live empty methods numpy peers growth worst kernels ffts, or all.",
             show_default=False,
         ),
     ] = None,
     config: Annotated[
         Path | None,
         typer.Option("--config", "-c", help="Measure this set-up, on simulated signals."),
+    ] = None,
+    workload: Annotated[
+        str | None, typer.Option(help="Only the workloads whose names hold this text.")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Short, single runs.")] = False,
     json: Annotated[bool, typer.Option("--json", help="Print the report as JSON.")] = False,
@@ -27,6 +30,7 @@ def command(
     import msgspec
 
     from beamlock import load_config
+    from beamlock_drivers.source import InputError
     from beamlock_tools.bench import workloads
     from beamlock_tools.bench.figures import Report
     from beamlock_tools.bench.machine import this_machine
@@ -42,16 +46,23 @@ def command(
 
     names = choose(sections or [])
     chosen = [workloads.massive(), workloads.bench_top()]
+    live = workloads.live_workloads()
     if config:
-        chosen = [workloads.own_workload(config.stem, load_config(config))]
+        chosen = [own := workloads.own_workload(config.stem, load_config(config))]
+        live = [own, workloads.Workload(f"{own.name}, bursts", workloads.in_bursts(own.scene))]
+    if workload:
+        known = "; ".join(dict.fromkeys(each.name for each in chosen + live))
+        chosen, live = ([w for w in kind if workload in w.name] for kind in (chosen, live))
+        if not chosen + live:
+            raise InputError(f"--workload: no name holds {workload!r}; they are {known}")
     # So that these, too, remove the captures and end the children.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     report = Report(machine=this_machine(), quick=quick)
-    session = Session(chosen, QUICK if quick else Effort(), say)
+    session = Session(chosen, QUICK if quick else Effort(), say, live)
     show(report.machine.describe())
-    for workload in chosen:
-        show(workload.describe())
+    for each in {each.name: each for each in chosen + live}.values():
+        show(each.describe())
     for name in names:
         report.sections.append(measure(name, session))
         show(f"\n{report.sections[-1].describe()}")
