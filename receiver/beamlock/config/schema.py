@@ -83,6 +83,8 @@ class Sync(Section, frozen=True):
     beam_threshold: Annotated[float, Meta(ge=0)] = 10.0
     critical_threshold: Annotated[float, Meta(ge=0)] = 2 / 3
     guard_interval_deg: Annotated[float, Meta(ge=0, le=180)] | None = None
+    # For all methods again. It comes last so that the others keep their positions.
+    timing: Literal["any", "common"] = "any"
 
 
 class Publish(Section, frozen=True):
