@@ -82,6 +82,11 @@ def _check_sync(config: Config) -> None:
             f"{config.waveform.fft_size}, not {config.taps}: {active} training symbols "
             "cannot tell so long a channel from noise"
         )
+    if config.sync.max_cfo > (most := max(limits.MAX_CFO, config.waveform.guard_carriers)):
+        raise ConfigError(
+            f"sync.max_cfo must be at most {most}, not {config.sync.max_cfo:g}: "
+            f"beyond {limits.MAX_CFO} it needs as many waveform.guard_carriers"
+        )
     size = config.sync.spatial_fft_size
     if size is not None and size < config.array.antennas:
         raise ConfigError(

@@ -8,3 +8,5 @@ MAX_FRAME_ANTENNA_SAMPLES = 1 << 27
 """A frame's instants times its antennas: 1 GiB of complex64."""
 MAX_PAYLOAD_BYTES = 65_535
 MAX_WORKERS = 256
+MAX_CFO = 8
+"""In carriers, unless there are more guard carriers."""

@@ -74,7 +74,7 @@ class User(Section, frozen=True):
 class Sync(Section, frozen=True):
     method: str = "joint"
     taps: Annotated[int, Meta(ge=1)] | None = None
-    max_cfo: Annotated[float, Meta(ge=0, le=8)] = 0.5
+    max_cfo: Annotated[float, Meta(ge=0)] = 0.5
     false_alarm_rate: Annotated[float, Meta(ge=1e-30, le=0.01)] = 1e-10
     # The rest is for the paper's methods, with its defaults.
     angular_spread_deg: Annotated[float, Meta(ge=0, le=90)] = 5.0

@@ -15,6 +15,7 @@ from beamlock.methods import choose_method
 from beamlock.methods.frame_fit import FrameFitter
 from beamlock.methods.method import Equalizer, Heard, Reception
 from beamlock.methods.single_pass import SinglePass
+from beamlock.repair.repairer import Repairer
 from beamlock.results import Frame
 from beamlock.standard import Wants
 from beamlock.training.whitened_beams import is_damaged, without_damage
@@ -35,12 +36,13 @@ class FrameDecoder:
         decoders = [UserDecoder(layout, user) for user in config.users]
         self._method = choose_method(config, layout, decoders, equalizer)
         self.fitter = FrameFitter(config, layout, decoders)
+        self._repair = Repairer(config, layout, self._method, self.fitter)
         self.is_single_pass = isinstance(self._method, SinglePass)
         """Then nothing else may mend its failures, or a comparison would not be of the method."""
 
     def warm_up(self) -> None:
         """Compile or load every kernel and plan now, so that no frame has to wait for one."""
-        self.decode(warm_up_frame(self._config), 0, 0, Wants(channels=self._config.needs_channels))
+        self.decode(warm_up_frame(self._config), 0, 0, Wants(channels=True))
         self._method.warm_up()
         for config in set_ups_like(self._config):
             FrameDecoder(config).decode(warm_up_frame(config), 0, 0)
@@ -65,10 +67,16 @@ class FrameDecoder:
                 stop = first + self._waveform.frame_samples + self.margin_samples
                 samples, first = without_damage(samples[low:stop]), first - low
                 reception = self._receive(samples, first, wants)
+            reception = reception._replace(heard=list(filter(_is_finite, reception.heard)))
+            frame = None
+            if wants.retries and self._needs_repair(reception, samples, first):
+                frame = self._frame(samples, first + reception.offset_samples)
+                reception, frame = self._repair(reception, frame)
         heard = list(filter(_is_finite, reception.heard))
         users = [self.fitter.decoder_of(each).result(*each, wants.symbols) for each in heard]
         if wants.channels and heard:
-            frame = self._frame(samples, first + reception.offset_samples)
+            if frame is None:
+                frame = self._frame(samples, first + reception.offset_samples)
             fit, carriers = self.fitter(frame, self.fitter.guesses(heard)), self._layout.carriers
             users = [
                 replace(user, channel=channel, carriers=carriers, noise_power=fit.noise_power)
@@ -80,6 +88,12 @@ class FrameDecoder:
             clipped=clipped_share(training),
             retries_skipped=reception.retries_skipped,
         )
+
+    def _needs_repair(self, reception: Reception, samples: Samples, first: int) -> bool:
+        waveform = self._waveform
+        middle = first + (1 + waveform.data_blocks) // 2 * waveform.block_samples
+        blocks = (self._read(samples, at, waveform.block_samples) for at in (first, middle))
+        return not self.is_single_pass and self._repair.is_called_for(reception, *blocks)
 
     def _frame(self, samples: Samples, first: int) -> Samples:
         return self._read(samples, first, self._waveform.frame_samples)

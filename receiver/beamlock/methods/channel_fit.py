@@ -29,6 +29,16 @@ class ChannelFit(NamedTuple):
     residual: Samples
     """[block, instant, antenna]"""
     noise_power: float
+    dc: Samples
+    """[antenna]"""
+
+
+def cfo_rotations(cfos: Doubles, size: int) -> Samples:
+    """The diagonals of E(φ), [user, instant], with the phase origin that the channels assume."""
+    rotations = np.empty((len(cfos), size), np.complex64)
+    for rotation, cfo in zip(rotations, cfos, strict=True):
+        fill_rotation(rotation, cfo)
+    return rotations
 
 
 def fit_channels(
@@ -46,9 +56,7 @@ def fit_channels(
     split_columns(np.array(blocks, np.complex64).reshape(-1, antennas), residual)
     spectra = np.zeros((len(sent), count, size), np.complex64)
     spectra[..., slots] = sent * bins.size**-0.5
-    rotations = np.empty((len(sent), size), np.complex64)
-    for rotation, cfo in zip(rotations, cfos, strict=True):
-        fill_rotation(rotation, cfo)
+    rotations = cfo_rotations(cfos, size)
     energies = (np.abs(sent) ** 2).sum(axis=1) + variances
     solvers = [
         np.linalg.pinv(basis.conj().T * energy @ basis, hermitian=True) for energy in energies
@@ -57,8 +65,11 @@ def fit_channels(
     channels = np.zeros((len(sent), bins.size, antennas), np.complex64)
     lanes, work = complex_lanes(len(residual), size), complex_lanes(size)
     by_slot = np.zeros((size, antennas), np.complex64)
+    dc_lanes, dc = complex_lanes(len(residual), 1), np.empty((1, antennas), np.complex64)
     for _ in range(_MOST_SWEEPS):
-        residual -= residual.mean(axis=1, keepdims=True)
+        mean = residual.mean(axis=1, keepdims=True)
+        residual -= mean
+        dc_lanes += mean
         moved = 0.0
         for user, channel in enumerate(channels):
             _correlate(residual, spectra[user], rotations[user], twiddles, lanes, work)
@@ -76,7 +87,8 @@ def fit_channels(
             break
     left = np.empty((count * size, antennas), np.complex64)
     join_columns(residual, left)
-    return ChannelFit(channels, left.reshape(blocks.shape), noise_power)
+    join_columns(dc_lanes, dc)
+    return ChannelFit(channels, left.reshape(blocks.shape), noise_power, dc[0])
 
 
 @kernel

@@ -143,9 +143,13 @@ class PayloadView(Sink):
         self._absent = 0
         self._log = ThrottledLog(logging.getLogger(__name__))
 
+    @property
+    def holes(self) -> int:
+        """How many packets are known to be absent from the output."""
+        return self._absent + self._damaged_since_packet
+
     def check_whole(self) -> None:
-        """Fail if a packet is known to be absent from the output."""
-        if holes := self._absent + self._damaged_since_packet:
+        if holes := self.holes:
             raise RuntimeError(f"the output lacks {holes} packets; send again, or at a higher SNR")
 
     def send(self, messages: list[Message]) -> None:

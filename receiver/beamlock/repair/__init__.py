@@ -1,0 +1,1 @@
+"""Faults that lie outside the methods' model: found in a frame that failed, and taken out of it."""
