@@ -8,7 +8,7 @@ from typing import Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from beamlock.dtypes import Bits, Floats, Indices
+from beamlock.dtypes import Bits, Floats
 
 
 class ReceivedBits(Protocol):
@@ -65,9 +65,11 @@ class Code(ABC):
         """The coded bits behind a packet that failed its CRC, if they add to the slicer's."""
         return self.encode(packet)
 
-    def positions(self) -> Indices:
-        """Where in the frame each coded bit is sent: the waveform's interleaver."""
+    @property
+    def stride(self) -> int:
+        """The waveform's interleaver sends coded bit i at (i·stride) % `frame_bits`."""
+        # Near the golden section, which keeps neighbours in the code far apart in the frame.
         stride = 382 * self.frame_bits // 1000 + 1
         while math.gcd(stride, self.frame_bits) != 1:
             stride += 1
-        return np.arange(self.frame_bits, dtype=np.int64) * stride % self.frame_bits
+        return stride

@@ -9,16 +9,22 @@ from beamlock.dtypes import Bits
 
 GENERATORS = (0o133, 0o171)
 TAIL_BITS = 6
+# What an input adds to a step's two outputs, a byte each.
+_OUTPUTS_BY_AGE = [
+    sum((generator >> (TAIL_BITS - age) & 1) << 8 * at for at, generator in enumerate(GENERATORS))
+    for age in range(TAIL_BITS + 1)
+]
 
 
 def convolve(bits: Bits) -> Bits:
     """Encode at rate 1/2 from the zero state, and return to it."""
-    coded = np.zeros((bits.size + TAIL_BITS, 2), np.uint8)
-    for output, generator in enumerate(GENERATORS):
-        for age in range(TAIL_BITS + 1):
-            if generator >> (TAIL_BITS - age) & 1:
-                coded[age : age + bits.size, output] ^= bits
-    return coded.ravel()
+    steps = bits.size + TAIL_BITS
+    padded, coded = np.zeros(steps + TAIL_BITS, np.uint16), np.zeros(steps, "<u2")
+    padded[TAIL_BITS:steps] = bits
+    for age, outputs in enumerate(_OUTPUTS_BY_AGE):
+        if outputs:
+            coded ^= padded[TAIL_BITS - age :][:steps] * outputs
+    return coded.view(np.uint8)
 
 
 class Convolutional(Code):
@@ -32,6 +38,7 @@ class Convolutional(Code):
     def decode(self, received: ReceivedBits) -> Iterator[bytes]:
         from beamlock.coding import viterbi  # A transmitter need not wait for Numba.
 
-        soft_bits = received.soft()
-        yield viterbi.unwind(soft_bits, self.packet_bytes).tobytes()
-        yield viterbi.viterbi(soft_bits, self.packet_bytes).tobytes()
+        arguments = received.soft(), self.packet_bytes, received.llr_scale
+        if (packet := viterbi.mend(*arguments)) is not None:
+            yield packet.tobytes()
+        yield viterbi.viterbi(*arguments).tobytes()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from beamlock.coding.code import Code, ReceivedBits
-from beamlock.dtypes import Bits, Indices
+from beamlock.dtypes import Bits
 
 
 class Uncoded(Code):
@@ -22,5 +22,6 @@ class Uncoded(Code):
     def second_opinion(self, packet: bytes) -> None:
         return None
 
-    def positions(self) -> Indices:
-        return np.arange(self.frame_bits)
+    @property
+    def stride(self) -> int:
+        return 1

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from beamlock.coding import SoftPacket
-from beamlock.decoding.soft_bits import SoftBits, hard_bytes, soft_modulate
+from beamlock.decoding.soft_bits import SoftBits, hard_bytes
 from beamlock.dtypes import Bits, Floats, Samples
 from beamlock.waveform.constellation import half_spacing, modulate
 from beamlock.waveform.layout import Layout
@@ -14,12 +14,21 @@ from beamlock.waveform.packet import PacketFormat
 Contents = tuple[int, bytes]
 """A sequence number and a payload."""
 
+_CODEWORD_SHARE = 0.5
+"""A failed codeword is right in most places, and wrong in others than the slicer."""
+_BELIEF_SHARE = 1.0
+
+
+def _signs(bits: Bits) -> Floats:
+    return (2 * bits.view(np.int8) - 1).astype(np.float32)
+
 
 class PacketReader:
     def __init__(self, layout: Layout, packet_format: PacketFormat, padded_carriers: int) -> None:
         self._layout, self._format, self._padded_carriers = layout, packet_format, padded_carriers
         # Between points at ±d, the log-likelihood ratio is 4·d·y over the noise variance.
         self.llr_scale = 4 * half_spacing(packet_format.bits_per_symbol)
+        self._encoded = b"", np.empty(0, np.uint8)
 
     def __call__(self, symbols: Samples, weights: Floats) -> tuple[bytes, Contents | None]:
         """The likeliest packet, and its contents if its CRC passes.
@@ -47,18 +56,20 @@ class PacketReader:
             return None
         return modulate(self._format.sent_bits(coded), self._format.bits_per_symbol)
 
-    def soft_symbols(self, packet: bytes) -> tuple[Samples, Floats] | None:
-        """The mean and variance of each data symbol, if the decoder gave its beliefs."""
-        if not isinstance(packet, SoftPacket):
-            return None
-        means = packet.bit_means()
-        sent = np.full(self._format.positions.size, -1, np.float32)  # the padding is zeros
-        sent[self._format.positions[: means.size]] = means
-        return soft_modulate(sent * self._scrambler_signs, self._format.bits_per_symbol)
+    def improve(self, packet: bytes, means: Samples, variances: Floats, *, passed: bool) -> None:
+        """Add what the code knows to the slicer's `means` and `variances` of the symbols sent.
 
-    @cached_property
-    def _scrambler_signs(self) -> Floats:
-        return 1 - 2 * self._format.scrambler.astype(np.float32)
+        Both are [data block, padded carrier]. A packet that `passed` replaces all data symbols.
+        """
+        code = self._format.code
+        if passed:
+            if self._encoded[0] != packet:  # every retry for another user asks again
+                self._encoded = packet, code.encode(packet)
+            self._soft_bits.blend(_signs(self._encoded[1]), 1.0, means, variances)
+        elif isinstance(packet, SoftPacket):
+            self._soft_bits.blend(packet.bit_means(), _BELIEF_SHARE, means, variances)
+        elif (coded := code.second_opinion(packet)) is not None:
+            self._soft_bits.blend(_signs(coded), _CODEWORD_SHARE, means, variances)
 
     @cached_property
     def _soft_bits(self) -> SoftBits:

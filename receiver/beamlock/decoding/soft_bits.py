@@ -1,46 +1,77 @@
-"""From equalized symbols to bits, soft or hard, in the order in which they left the encoder."""
+"""From equalized symbols to bits, soft or hard, in the order in which they left the encoder;
+and back."""
+
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
+from beamlock.config import Waveform
 from beamlock.dtypes import Bits, Floats, Indices, Samples
-from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import LANES, Lanes, imag, larger, magnitude, nearest, real, smaller
+from beamlock.simd.jit import kernel, subkernel
+from beamlock.simd.lanes import (
+    LANES,
+    Lanes,
+    imag,
+    join,
+    larger,
+    magnitude,
+    nearest,
+    power,
+    real,
+    smaller,
+)
 from beamlock.simd.memory import broadcast, load, store
 from beamlock.waveform.constellation import half_spacing
 from beamlock.waveform.layout import Layout
-from beamlock.waveform.packet import PacketFormat
+from beamlock.waveform.packet import SHARED_TABLES, PacketFormat, interleaver
+
+Places = NDArray[np.uint32]
+Signs = NDArray[np.int8]
+
+
+@lru_cache(SHARED_TABLES)
+def _places(waveform: Waveform, bits: int, stride: int, padded_carriers: int) -> Places:
+    """Where each coded bit lies in the planes of `demap`."""
+    shape = (waveform.data_blocks, bits, padded_carriers)
+    places = np.arange(np.prod(shape), dtype=np.uint32).reshape(shape)
+    sent: Places = places[..., Layout(waveform).data_positions].transpose(0, 2, 1).ravel()
+    return sent[interleaver(sent.size, stride)]
 
 
 class SoftBits:
-    """Demaps, descrambles and deinterleaves. Positive means 1."""
+    """Demaps, descrambles and deinterleaves; `blend` goes the other way. Positive means 1."""
 
     def __init__(self, layout: Layout, packet: PacketFormat, padded_carriers: int) -> None:
-        bits, blocks = packet.bits_per_symbol, layout.waveform.data_blocks
-        self._step = half_spacing(bits)
-        self._planes = np.zeros((blocks, bits, padded_carriers), np.float32)
-        places = np.arange(self._planes.size, dtype=np.uint32).reshape(self._planes.shape)
-        sent_places = places[..., layout.data_positions].transpose(0, 2, 1).ravel()
-        self._places = sent_places[packet.positions]
-        self._signs = np.ones_like(self._planes)
-        self._signs.flat[sent_places] = 1 - 2 * packet.scrambler.astype(np.float32)
-        self._soft = np.zeros(self._places.size, np.float32)
+        self._bits, self._step = packet.bits_per_symbol, half_spacing(packet.bits_per_symbol)
+        self._shape = (layout.waveform.data_blocks, self._bits, padded_carriers)
+        self._places = _places(layout.waveform, self._bits, packet.code.stride, padded_carriers)
+        self._signs = 1 - 2 * packet.scrambler.view(np.int8)[packet.positions]
+        self._is_data = np.zeros(padded_carriers, np.float32)
+        self._is_data[layout.data_positions] = 1
 
     def __call__(self, symbols: Samples, weights: Floats) -> Floats:
         """`symbols` is [block, padded carrier]; `weights` are the inverse noise variances."""
-        demap(symbols, weights, self._step, self._signs, self._planes)
-        gather(self._planes, self._places, self._soft)
-        return self._soft
+        planes = np.empty(self._shape, np.float32)
+        demap(symbols, weights, self._step, planes)
+        return _descrambled(planes, self._places, self._signs)
+
+    def blend(self, bit_means: Floats, share: float, means: Samples, variances: Floats) -> None:
+        """Mix `share` of the symbols that these coded bits make into [block, padded carrier].
+
+        A bit's mean runs from −1 for a sure 0 to +1 for a sure 1. Pilots are left as they are.
+        """
+        planes = np.zeros(self._shape, np.float32)
+        shares = self._is_data * share
+        _blend(bit_means, self._places, self._signs, planes, self._step, shares, means, variances)
 
 
 @kernel
-def demap(
-    symbols: Samples, weights: Floats, step: float, signs: Floats | None, planes: Floats
-) -> None:
+def demap(symbols: Samples, weights: Floats, step: float, planes: Floats) -> None:
     """In a Gray code each bit folds the axis once more: its soft value is the way to the fold.
 
     That is weight·x for an axis' first bit, and x′ = fold − |x| for the next. `symbols` is
-    [block, padded carrier]. `planes`, and `signs` to multiply by, are [block, bit, padded carrier].
+    [block, padded carrier], and `planes` [block, bit, padded carrier].
     """
     blocks, bits, carriers = planes.shape
     axis_bits = bits // 2
@@ -49,37 +80,67 @@ def demap(
             y, weight = load(symbols, block, at), load(weights, at)
             in_phase, quadrature = real(y), imag(y)
             for bit in range(axis_bits):
-                first, second = in_phase * weight, quadrature * weight
-                if signs is not None:
-                    first *= load(signs, block, bit, at)
-                    second *= load(signs, block, axis_bits + bit, at)
-                store(first, planes, block, bit, at)
-                store(second, planes, block, axis_bits + bit, at)
+                store(in_phase * weight, planes, block, bit, at)
+                store(quadrature * weight, planes, block, axis_bits + bit, at)
                 fold = step * (1 << (axis_bits - 1 - bit))
                 in_phase, quadrature = fold - magnitude(in_phase), fold - magnitude(quadrature)
 
 
 @kernel
-def gather(planes: Floats, places: NDArray[np.uint32], out: Floats) -> None:
+def gather(planes: Floats, places: Places, out: Floats) -> None:
     """out[i] = planes.flat[places[i]]"""
     values = planes.ravel()
     for i in range(places.size):
         out[i] = values[places[i]]
 
 
-def soft_modulate(bit_means: Floats, bits_per_symbol: int) -> tuple[Samples, Floats]:
-    """Each symbol's mean and variance, from independent bits whose means run from −1 to +1.
+@kernel
+def _descrambled(planes: Floats, places: Places, signs: Signs) -> Floats:
+    """planes.flat[places]·signs"""
+    values, soft = planes.ravel(), np.empty(places.size, np.float32)
+    for i in range(places.size):
+        soft[i] = values[places[i]]
+    for i in range(places.size):
+        soft[i] *= signs[i]
+    return soft
 
-    It undoes the folds of `demap`, the last first: x = ±(fold − x′).
+
+@kernel
+def _blend(
+    bit_means: Floats,
+    places: Places,
+    signs: Signs,
+    planes: Floats,
+    step: float,
+    shares: Floats,
+    means: Samples,
+    variances: Floats,
+) -> None:
+    """The moments of independent bits' symbols, by undoing the folds, the last first:
+    x = ±(fold − x′). Then those of a mixture, with a share w[carrier] of the new m′ and v′:
+
+        m ← m + w·(m′ − m),    v ← v + w·(v′ − v) + w·(1 − w)·|m′ − m|².
     """
-    axes = bit_means.reshape(-1, bits_per_symbol // 2)
-    fold = half_spacing(bits_per_symbol)
-    mean, power = fold * axes[:, -1], np.full(len(axes), fold**2, np.float32)
-    for sign in axes.T[-2::-1]:
-        fold *= 2
-        mean, power = sign * (fold - mean), fold**2 - 2 * fold * mean + power
-    variance = np.maximum(power - mean**2, 0)
-    return mean.view(np.complex64), variance[::2] + variance[1::2]
+    values = planes.ravel()
+    for i in range(bit_means.size):
+        values[places[i]] = bit_means[i] * signs[i]
+    for i in range(bit_means.size, places.size):  # the padding is zeros
+        values[places[i]] = -signs[i]
+    blocks, bits, carriers = planes.shape
+    axis_bits = bits // 2
+    for block in range(blocks):
+        for at in range(0, carriers, LANES):
+            in_phase = quadrature = energy = broadcast(0.0)
+            for bit in range(axis_bits - 1, -1, -1):
+                fold = step * (1 << (axis_bits - 1 - bit))
+                energy += 2 * fold * (fold - in_phase - quadrature)
+                in_phase = load(planes, block, bit, at) * (fold - in_phase)
+                quadrature = load(planes, block, axis_bits + bit, at) * (fold - quadrature)
+            mean, share = join(in_phase, quadrature), load(shares, at)
+            old, variance = load(means, block, at), load(variances, block, at)
+            growth = larger(energy - power(mean), 0) - variance + (1 - share) * power(mean - old)
+            store(old + share * (mean - old), means, block, at)
+            store(variance + share * growth, variances, block, at)
 
 
 @kernel
@@ -111,6 +172,6 @@ def hard_bytes(
     return packet
 
 
-@kernel
+@subkernel
 def _is_positive(x: Lanes) -> Lanes:
     return nearest(smaller(larger(x * 1e30, 0), 1))

@@ -2,16 +2,26 @@
 
 import struct
 import zlib
+from functools import lru_cache
 
 import numpy as np
 
 from beamlock.config import User
 from beamlock.config.schema import BITS_PER_SYMBOL
 from beamlock.config.sizes import code_of, payload_bytes
-from beamlock.dtypes import Bits
+from beamlock.dtypes import Bits, Indices
 from beamlock.waveform.layout import Layout, user_bits
 
 _HEADER = struct.Struct(">HH")
+SHARED_TABLES = 8
+"""Users of one kind share their tables. Four modulations, with a code or without, make so many."""
+
+
+@lru_cache(SHARED_TABLES)
+def interleaver(frame_bits: int, stride: int) -> Indices:
+    positions = np.arange(frame_bits, dtype=np.int64) * stride % frame_bits
+    positions.flags.writeable = False
+    return positions
 
 
 class PacketFormat:
@@ -22,7 +32,7 @@ class PacketFormat:
         self.bits_per_symbol = BITS_PER_SYMBOL[user.modulation]
         self.packet_bytes = self.code.packet_bytes
         self.payload_bytes = payload_bytes(layout.waveform, user)
-        self.positions = self.code.positions()
+        self.positions = interleaver(self.code.frame_bits, self.code.stride)
         self.scrambler = user_bits("scramble", user.id, self.code.frame_bits)
 
     def pack(self, payload: bytes, sequence: int) -> bytes:

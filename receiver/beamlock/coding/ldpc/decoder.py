@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamlock.coding import byte_lanes as lanes
-from beamlock.coding.byte_lanes import WIDTH, ByteLanes, byte_kernel
+from beamlock.coding.byte_lanes import WIDTH, ByteLanes
+from beamlock.coding.intrinsics import REVERSED, narrow_kernel
 from beamlock.coding.ldpc.graph import CORE_ROWS, PUNCTURED_COLUMNS, Graph
 from beamlock.dtypes import Bits, Floats, Indices
+from beamlock.simd.jit import subkernel
 
 STEPS_PER_LLR = 5
 """Trades rounding against range. 4 and 6 are within 0.05 dB of it."""
@@ -32,7 +34,6 @@ PROGRESS_SHIFT = 5
 Beliefs = NDArray[np.int8]
 # Rows of the table of edges. Each is a place in the beliefs.
 _FIRST_READ, _READ, _WRITE, _READ_AT_REST = range(4)
-_REVERSED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little"))
 
 
 def layer_order(graph: Graph) -> Indices:
@@ -59,7 +60,7 @@ class Decoder:
         self._edges = starts[columns] + (shifts - before) % lifting
         self._columns = np.array([starts, starts + -turns % lifting])
         ends = np.cumsum(np.bincount(graph.rows)[order])
-        self._layers = np.column_stack([np.r_[0, ends[:-1]], ends, order < CORE_ROWS])
+        self._layers: Indices = np.column_stack([np.r_[0, ends[:-1]], ends, order < CORE_ROWS])
         self._beliefs = _aligned(2 * padded * graph.column_count)
         self._messages = _aligned(padded * edges.size)
         self._checks = _aligned(4 * padded)
@@ -97,7 +98,7 @@ def _aligned(size: int) -> Beliefs:
     return spare[-spare.ctypes.data % WIDTH :][:size]
 
 
-@byte_kernel
+@narrow_kernel
 def _decode(
     soft_bits: Floats,
     scale: float,
@@ -157,19 +158,19 @@ def _decode(
         _copy(word, unsent, sent, first, systematic)
         _copy(word, parity, sent, first + systematic, sent_bits - systematic)
         for byte in range(message_bits // 8):
-            packet[block * message_bits // 8 + byte] = _REVERSED[
+            packet[block * message_bits // 8 + byte] = REVERSED[
                 lanes.sign_bits(lanes.load(word, 8 * byte)) & 255
             ]
     return packet, sent[: blocks * sent_bits], made
 
 
-@byte_kernel
+@subkernel
 def _fill(target: Beliefs, start: int, stop: int, value: int) -> None:
     for at in range(start, stop):
         target[np.uint64(at)] = value
 
 
-@byte_kernel
+@subkernel
 def _copy(source: Beliefs, start: int, target: Beliefs, to: int, count: int) -> None:
     for at in range(0, count - WIDTH, WIDTH):
         lanes.store(lanes.load(source, start + at), target, to + at)
@@ -177,7 +178,7 @@ def _copy(source: Beliefs, start: int, target: Beliefs, to: int, count: int) -> 
         target[np.uint64(to + at)] = source[np.uint64(start + at)]
 
 
-@byte_kernel
+@subkernel
 def _iterate(
     layers: Indices,
     edges: Indices,
@@ -238,7 +239,7 @@ def _iterate(
     return failing
 
 
-@byte_kernel
+@subkernel
 def _box_plus(a: ByteLanes, b: ByteLanes) -> ByteLanes:
     """a ⊞ b = min(a, b) − f(|a − b|) + f(a + b), with a straight line for f(x) = ln(1 + e⁻ˣ)."""
     low, high, reach = lanes.smaller(a, b), lanes.larger(a, b), lanes.broadcast(CORRECTION_REACH)
@@ -248,12 +249,12 @@ def _box_plus(a: ByteLanes, b: ByteLanes) -> ByteLanes:
     )
 
 
-@byte_kernel
+@subkernel
 def _real_lanes(remaining: int) -> int:
     return (1 << min(remaining, WIDTH)) - 1
 
 
-@byte_kernel
+@subkernel
 def _core_holds(layers: Indices, edges: Indices, lifting: int, beliefs: Beliefs) -> bool:
     """Whether the signs satisfy the core's checks, which cover every bit of the message."""
     for layer in range(len(layers)):
