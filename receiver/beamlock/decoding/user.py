@@ -99,22 +99,18 @@ class UserDecoder:
 
         Returns the means, [block, active carrier], and their variances summed over the blocks.
         """
-        means, variances = np.empty_like(self._pilots), np.empty(self._pilots.shape, np.float32)
-        tracking.soft_decisions(
-            decoded.symbols, self._pilots, decoded.carriers, self._step, self._top, means, variances
-        )
-        data = self._read_packet.data_symbols(decoded.packet, passed=bool(decoded.contents))
-        if data is not None:
-            encoded = self._pilots.copy()
-            encoded[:, self._layout.data_positions] = data.reshape(len(means), -1)
-            if decoded.contents:
-                means, variances = encoded, 0 * variances
-            else:
-                # A failed codeword is right in most places, and wrong in others than the slicer.
-                means, variances = (
-                    (means + encoded) / 2,
-                    variances / 2 + np.abs(means - encoded) ** 2 / 4,
-                )
+        means, variances = self._pilots.copy(), np.zeros(self._pilots.shape, np.float32)
+        if not (passed := bool(decoded.contents)):
+            tracking.soft_decisions(
+                decoded.symbols,
+                self._pilots,
+                decoded.carriers,
+                self._step,
+                self._top,
+                means,
+                variances,
+            )
+        self._read_packet.improve(decoded.packet, means, variances, passed=passed)
         tracking.rotate(means, decoded.carriers, decoded.path)
         blocks = np.vstack([self._training, means[:, : self._active]])
         return blocks, variances.sum(axis=0)[: self._active]
