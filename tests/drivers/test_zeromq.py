@@ -1,3 +1,4 @@
+import errno
 import json
 import struct
 import time
@@ -10,7 +11,8 @@ import zmq.auth
 
 from beamlock_drivers.settings import ZmqSettings
 from beamlock_drivers.source import InputError
-from beamlock_drivers.zeromq import link
+from beamlock_drivers.zeromq import library_link, zmtp
+from beamlock_drivers.zeromq import source as zmq_source
 from beamlock_drivers.zeromq.curve import is_local, make_keys
 from beamlock_drivers.zeromq.sender import ZmqSender
 from beamlock_drivers.zeromq.source import ZmqSource
@@ -56,8 +58,10 @@ class Peer:
         self.bind(self.endpoint)
 
 
-@pytest.fixture
-def stack():
+@pytest.fixture(params=["direct", "libzmq"])
+def stack(request, monkeypatch):
+    if request.param == "libzmq":
+        monkeypatch.setattr(zmq_source, "plain_address", lambda _: None)
     with ExitStack() as stack:
         yield stack
 
@@ -105,7 +109,7 @@ def test_jumps_restarts_and_a_second_stream(stack):
     assert outline(read_runs(peer.source)) == [(13, 10, True)]
 
 
-def test_a_sender_that_starts_late_stops_and_comes_back(private_endpoint, caplog):
+def test_a_sender_that_starts_late_stops_and_comes_back(stack, private_endpoint):
     with closing(ZmqSource(ZmqSettings(private_endpoint), channels=4)) as source:
         later_s = time.monotonic() + 0.2
         read_until(source, lambda: time.monotonic() > later_s)
@@ -117,7 +121,6 @@ def test_a_sender_that_starts_late_stops_and_comes_back(private_endpoint, caplog
             assert outline(read_runs(source, 400)) == [(first, 400, fresh)]
             read_until(source, lambda: not source.connected)
         assert (source.reopens, source.bad_messages) == (2, 0)
-    assert "over ipc://" in caplog.text
 
 
 def test_nothing_is_lost_when_the_sender_exits_before_it_is_read(stack):
@@ -129,7 +132,8 @@ def test_nothing_is_lost_when_the_sender_exits_before_it_is_read(stack):
 
 
 def test_an_oversized_message_is_refused_and_the_stream_goes_on(stack, monkeypatch, caplog):
-    monkeypatch.setattr(link, "MAX_MESSAGE_BYTES", 1000)
+    for module in (zmtp, library_link):
+        monkeypatch.setattr(module, "MAX_MESSAGE_BYTES", 1000)
     peer = Peer(stack)
     peer.send([header(), to_bytes(SAMPLES)])
     read_until(peer.source, lambda: peer.source.reopens)
@@ -175,6 +179,40 @@ def test_bad_endpoints_are_named(stack):
     taken = stack.enter_context(ZmqSender(ANY_PORT, channels=4)).endpoint
     with pytest.raises(OSError, match="is in use"):
         ZmqSender(taken, channels=4)
+
+
+@pytest.mark.parametrize("number", [errno.EADDRNOTAVAIL, errno.ENODEV])
+def test_an_address_that_is_not_up_is_no_fault_of_the_configuration(monkeypatch, number):
+    def refuse(*_):
+        raise zmq.ZMQError(number)
+
+    monkeypatch.setattr(zmq.Socket, "bind", refuse)
+    with pytest.raises(OSError, match="or not yet"):
+        ZmqSender(ANY_PORT, channels=4)
+
+
+def tagged(offset, samples):
+    return [struct.pack("<HBQQ", 0x5FF0, 1, offset, 0) + bytes(8 * samples)]
+
+
+@pytest.mark.parametrize("socket", ["pull", "sub"])
+@pytest.mark.parametrize("length", [2, 3, 8])
+def test_a_wrong_vector_length_is_named_and_counts_as_no_loss(stack, caplog, socket, length):
+    peer = Peer(stack, framing="gnuradio", socket=socket)
+    peer.send(*(tagged(12 * n, 12 * length) for n in range(8)), END)
+    time.sleep(0.1)
+    assert outline(read_runs(peer.source)) == [(0, 3 * length, True)]
+    assert peer.source.bad_messages == 7
+    assert f"vectors of {length} samples, but array.antennas is 4" in caplog.text
+
+
+@pytest.mark.parametrize("offsets", [(0, 20, 40, 50), (0, 20)])
+def test_losses_that_mimic_a_wrong_vector_length_cost_no_sample(stack, offsets):
+    peer = Peer(stack, framing="gnuradio")
+    peer.send(*(tagged(offset, 40) for offset in offsets))
+    runs = outline(read_runs(peer.source, 10 * len(offsets)))
+    assert [first for first, *_ in runs] == list(offsets[:3])
+    assert peer.source.bad_messages == 0
 
 
 @pytest.mark.parametrize("client", ["friend", "stranger", None])

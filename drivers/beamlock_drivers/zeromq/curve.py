@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _MAX_KEY_FILE_BYTES = 65536
+_TCP = re.compile(r"tcp://\S+:(\d+|\*)")
 _ENDPOINT_HINT = "write it like tcp://127.0.0.1:5555"
 
 
@@ -125,6 +126,12 @@ class Binding:
                     f"{endpoint} is in use: stop the program that holds it, or choose another port"
                 ) from None
             reason = zmq.strerror(error.errno or 0)
+            # No fault of the configuration, so a service manager should try again.
+            if error.errno in (errno.EADDRNOTAVAIL, errno.ENODEV) and _TCP.fullmatch(endpoint):
+                raise OSError(
+                    f"cannot bind {endpoint!r}: this machine has no such address or interface, "
+                    "or not yet; wait for the network, or see `ip address`"
+                ) from None
             raise InputError(f"cannot bind {endpoint!r}: {reason}; {_ENDPOINT_HINT}") from None
         self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
         """With the port that a `*` stood for."""

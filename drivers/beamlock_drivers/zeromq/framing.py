@@ -1,6 +1,5 @@
 """From ZeroMQ messages to blocks of whole instants, in each of the three framings."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Protocol
 
@@ -18,11 +17,29 @@ WIRE_FORMATS = {name: sample_format(name) for name in ("cf32_le", "ci16_le")}
 END_MESSAGE = b'{"v": 1, "end": true}'
 
 CI16 = WIRE_FORMATS["ci16_le"]
+# Messages in a row whose offsets fit one wrong vector length. Losses may mimic fewer.
+_VECTOR_WITNESSES = 3
 _CF32 = WIRE_FORMATS["cf32_le"]
 
 
 class BadMessageError(ValueError):
     """A message to count and skip."""
+
+    messages = 1
+    """More, if earlier ones that were held back go with it."""
+
+
+class Unread(Protocol):
+    """A message's second part while it is still in the socket, until the next is asked for."""
+
+    def __len__(self) -> int:
+        """The bytes that are left: none, if the connection has broken."""
+
+    def read_into(self, out: memoryview, unit_bytes: int) -> int:
+        """Fill `out` with as many whole units as come soon, and return their bytes."""
+
+
+Parts = list[memoryview | Unread]
 
 
 @dataclass(slots=True)
@@ -30,15 +47,18 @@ class Block:
     """Whole instants, still in the format that they were sent in."""
 
     first_sample: int
-    raw: NDArray[np.uint8]
+    raw: NDArray[np.uint8] | Unread
     format: SampleFormat
     fresh: bool = False
     """The framing knows that this does not follow on from the block before."""
 
 
 class Framing(Protocol):
-    def parse(self, parts: Sequence[memoryview]) -> list[Block] | End:
+    def parse(self, parts: Parts) -> list[Block] | End:
         """Raises `BadMessageError`, and is then as if the message had not come."""
+
+    def flush(self) -> list[Block]:
+        """What it has held back, since no next message has come."""
 
     def reset(self) -> None:
         """The next message comes from a new connection or a new stream."""
@@ -55,8 +75,8 @@ class _Header(msgspec.Struct):
 _decode_header = msgspec.json.Decoder(_Header).decode
 
 
-def _read_header(part: memoryview) -> _Header:
-    if len(part) > MAX_HEADER_BYTES:
+def _read_header(part: memoryview | Unread) -> _Header:
+    if len(part) > MAX_HEADER_BYTES or not isinstance(part, memoryview):
         raise BadMessageError(
             f"its header has {len(part)} bytes, over the limit of {MAX_HEADER_BYTES}; "
             'if the sender is GNU Radio, set source.framing to "raw" or "gnuradio"'
@@ -81,7 +101,7 @@ class BeamlockFraming:
     def __init__(self, channels: int) -> None:
         self._channels = channels
 
-    def parse(self, parts: Sequence[memoryview]) -> list[Block] | End:
+    def parse(self, parts: Parts) -> list[Block] | End:
         header = _read_header(parts[0])
         if len(parts) == 1 and header.end:
             return End()
@@ -102,8 +122,11 @@ class BeamlockFraming:
         if rest:
             raise BadMessageError(f"its {len(parts[1])} bytes are no whole number of instants")
         _check_index(header.first_sample + count)
-        raw = np.frombuffer(parts[1], np.uint8)
+        raw = np.frombuffer(parts[1], np.uint8) if isinstance(parts[1], memoryview) else parts[1]
         return [Block(header.first_sample, raw, wire_format)] if count else []
+
+    def flush(self) -> list[Block]:
+        return []
 
     def reset(self) -> None:
         """Every message says where it belongs, so there is nothing to forget."""
@@ -120,12 +143,15 @@ class RawFraming:
         self._torn = b""  # the start of a sample
         self._fresh = False
 
-    def parse(self, parts: Sequence[memoryview]) -> list[Block] | End:
-        if len(parts) != 1:
+    def parse(self, parts: Parts) -> list[Block] | End:
+        if len(parts) != 1 or not isinstance(parts[0], memoryview):
             raise BadMessageError(f"it has {len(parts)} parts, not 1; check source.framing")
         if self._is_end(parts[0]):
             return End()
         return self._blocks(parts[0])
+
+    def flush(self) -> list[Block]:
+        return []
 
     def reset(self) -> None:
         self._position += -self._position % self._channels
@@ -193,17 +219,27 @@ class GnuRadioFraming(RawFraming):
     """Bare cf32_le behind the header of `pass_tags`, whose offset shows what was lost.
 
     The offset counts GNU Radio's items, and nothing says whether an item is an instant or one
-    sample. The first two messages that follow on from each other settle it.
+    sample. The first two messages that follow on from each other settle it. Offsets that fit
+    some other vector length are held back until it is clear whether that was chance.
     """
 
     def __init__(self, channels: int, *, may_split: bool) -> None:
         super().__init__(channels, may_split=may_split)
         self._item_samples: int | None = None
         self._last: tuple[int, int] | None = None  # offset and samples
+        self._suspect_length = self._witnesses = 0
+        self._has_split = False
+        self._held: list[tuple[memoryview, int]] = []
+
+    def flush(self) -> list[Block]:
+        held, self._held = self._held, []
+        return [block for payload, position in held for block in self._assemble(payload, position)]
 
     def reset(self) -> None:
         """The offset tells a restart from a loss, but a new flowgraph may have other items."""
         self._item_samples = self._last = None
+        self._has_split = False
+        self._suspect_length = self._witnesses = 0
 
     def _blocks(self, message: memoryview) -> list[Block]:
         try:
@@ -211,13 +247,31 @@ class GnuRadioFraming(RawFraming):
         except ValueError as error:
             raise BadMessageError(str(error)) from None
         payload = message[header_bytes:]
+        self._learn_items(offset, len(payload) // _CF32.sample_bytes)
         count = self._count_samples(payload)
-        item_samples = 1 if count % self._channels else self._item_samples
-        if item_samples is None and self._last is not None:
-            step = offset - self._last[0]
-            fitting = (size for size in (self._channels, 1) if step * size == self._last[1])
-            item_samples = next(fitting, None)
-        position = offset * (item_samples or self._channels)
+        self._has_split |= count % self._channels > 0
+        position = offset * (1 if self._has_split else self._item_samples or self._channels)
         _check_index((position + count) // self._channels)
-        self._item_samples, self._last = item_samples, (offset, count)
-        return self._assemble(payload, position)
+        self._held.append((payload, position))
+        is_suspect = self._witnesses and len(self._held) < _VECTOR_WITNESSES
+        return [] if is_suspect else self.flush()
+
+    def _learn_items(self, offset: int, count: int) -> None:
+        last, self._last = self._last, (offset, count)
+        if last is None or self._item_samples:
+            return
+        step = offset - last[0]
+        length = last[1] // step if step > 0 and last[1] % step == 0 else 0
+        if length in (1, self._channels):
+            self._item_samples, length = length, 0
+        is_again = length == self._suspect_length
+        self._suspect_length, self._witnesses = length, length and self._witnesses * is_again + 1
+        if self._witnesses >= _VECTOR_WITNESSES:
+            error = BadMessageError(
+                f"its offsets show vectors of {length} samples, but array.antennas is "
+                f"{self._channels}: give GNU Radio's sink that vector length, or set "
+                f"array.antennas = {length}"
+            )
+            error.messages += len(self._held)
+            self._held.clear()
+            raise error

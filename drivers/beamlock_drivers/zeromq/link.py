@@ -1,37 +1,23 @@
-"""A receiving socket that knows whether its sender is there, and reconnects."""
+"""What a connection to a sender offers, and what its two kinds share."""
 
 import logging
-import math
-import time
 from collections.abc import Callable
-
-import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from beamlock_drivers.settings import ZmqSettings
 from beamlock_drivers.throttle import ThrottledLog
-from beamlock_drivers.zeromq.curve import connect
-from beamlock_drivers.zeromq.framing import MAX_MESSAGE_BYTES
+from beamlock_drivers.zeromq.framing import MAX_MESSAGE_BYTES, Parts
 
 _log = logging.getLogger(__name__)
 
-_QUEUED_MESSAGES = 32
-_RETRY_S = 0.05
-_NEVER_MS = 1_000_000_000
-_REFUSALS = (
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-)
-_ENDINGS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+RETRY_S = 0.05
+CONNECT_TIMEOUT_S = 3
+# A sender whose machine has gone is noticed after 11 s. ZeroMQ's heartbeats would queue behind the
+# samples, and cut off a reader that waits.
+KEEPALIVE_IDLE_S, KEEPALIVE_INTERVAL_S, KEEPALIVE_PROBES = 5, 2, 3
 
 
 class Link:
-    """Each connection gets a socket of its own, made once the one before has been read empty.
-
-    libzmq's own reconnecting would hide where one sender's messages end and the next one's
-    start, and it gives up for good after a message over the size limit.
-    """
+    """Knows whether its sender is there, and reconnects."""
 
     def __init__(
         self,
@@ -46,108 +32,36 @@ class Link:
         self._on_new_sender = on_new_sender
         self._on_refused_message = on_refused_message
         self._refusals = ThrottledLog(_log, interval_s=30)
-        if settings.socket == "pull" and settings.endpoint.startswith("ipc://"):
-            _log.warning(
-                "over ipc://, ZeroMQ drops a sender's last messages if it exits before they "
-                "are read: keep the sender open, or use tcp://127.0.0.1"
-            )
-        self._context = zmq.Context()
-        try:
-            self._open()
-        except BaseException:
-            self.close()
-            raise
+        self._start()
 
-    def receive(self, deadline_s: float) -> list[memoryview] | None:
-        """The parts of the next message, if one comes by `deadline_s` on the monotonic clock."""
-        while True:
-            if not self.connected:
-                self._read_events()
-            try:
-                frames = [self._socket.recv(zmq.NOBLOCK, copy=False)]
-            except zmq.Again:
-                pass
-            else:
-                while frames[-1].more:
-                    frames.append(self._socket.recv(copy=False))
-                return [frame.buffer for frame in frames]
-            now_s = time.monotonic()
-            if self._retry_at_s is not None and now_s >= self._retry_at_s:
-                self._reopen()
-            wait_s = min(deadline_s, self._retry_at_s or deadline_s) - now_s
-            ready = dict(self._poller.poll(max(0, math.ceil(1000 * wait_s))))
-            if self._monitor in ready:
-                self._read_events()
-            if self._socket not in ready and time.monotonic() >= deadline_s:
-                return None
+    def receive(self, deadline_s: float) -> Parts | None:
+        """The next message, if one comes by `deadline_s` on the monotonic clock."""
+        raise NotImplementedError
 
     def close(self) -> None:
-        self._context.destroy(linger=0)
+        raise NotImplementedError
 
-    def _open(self) -> None:
-        settings = self._settings
-        self._socket = socket = self._context.socket(
-            zmq.SUB if settings.socket == "sub" else zmq.PULL
-        )
-        socket.linger = 0
-        socket.rcvhwm = _QUEUED_MESSAGES
-        socket.maxmsgsize = MAX_MESSAGE_BYTES
-        socket.reconnect_ivl = _NEVER_MS
-        socket.connect_timeout = 3000
-        # ZeroMQ's heartbeats queue behind the samples, and would cut off a reader that waits.
-        socket.tcp_keepalive = 1
-        socket.tcp_keepalive_idle = 5
-        socket.tcp_keepalive_intvl = 2
-        socket.tcp_keepalive_cnt = 3
-        if settings.socket == "sub":
-            socket.subscribe(b"")
-        self._monitor = socket.get_monitor_socket(
-            zmq.EVENT_HANDSHAKE_SUCCEEDED | _ENDINGS | _REFUSALS,
-            addr=f"inproc://monitor-{time.monotonic_ns()}",
-        )
-        self._poller = zmq.Poller()
-        self._poller.register(socket, zmq.POLLIN)
-        self._poller.register(self._monitor, zmq.POLLIN)
-        self._retry_at_s: float | None = None
-        self._events = 0
-        connect(
-            socket,
-            settings.endpoint,
-            server_key=settings.server_key,
-            secret_key=settings.secret_key,
-        )
+    def _start(self) -> None:
+        raise NotImplementedError
 
-    def _read_events(self) -> None:
-        while self._monitor.poll(0):
-            event = recv_monitor_message(self._monitor)["event"]
-            self._events |= event
-            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self.connected = True
-                self.connections += 1
-                _log.info("connected to the sender at %s", self._settings.endpoint)
-            else:
-                self._retry_at_s = time.monotonic() + _RETRY_S
+    def _note_connection(self) -> None:
+        self.connected = True
+        self.connections += 1
+        _log.info("connected to the sender at %s", self._settings.endpoint)
 
-    def _reopen(self) -> None:
-        self._read_events()
-        endpoint = self._settings.endpoint
-        if self.connected:
-            self.connected = False
-            self._on_new_sender()
-            # libzmq plans a retry after every ending but the one that it chose itself.
-            if self._events & zmq.EVENT_CONNECT_RETRIED:
-                _log.info("the sender at %s has gone; waiting for it", endpoint)
-            else:
-                self._on_refused_message(
-                    f"it is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB, or is not ZeroMQ"
-                )
-        elif self._events & (_REFUSALS | zmq.EVENT_DISCONNECTED):
-            wanted = "PUB" if self._settings.socket == "sub" else "PUSH"
-            self._refusals.warning(
-                f"{endpoint} answers, but the handshake fails: check that it is a {wanted} "
-                "socket, and that both ends have matching CurveZMQ keys or none"
+    def _note_ending(self, *, by_sender: bool) -> None:
+        self.connected = False
+        self._on_new_sender()
+        if by_sender:
+            _log.info("the sender at %s has gone; waiting for it", self._settings.endpoint)
+        else:
+            self._on_refused_message(
+                f"it is over the limit of {MAX_MESSAGE_BYTES >> 20} MiB, or is not ZeroMQ"
             )
-        self._socket.disable_monitor()
-        self._monitor.close(linger=0)
-        self._socket.close()
-        self._open()
+
+    def _note_refusal(self) -> None:
+        wanted = "PUB" if self._settings.socket == "sub" else "PUSH"
+        self._refusals.warning(
+            f"{self._settings.endpoint} answers, but the handshake fails: check that it is a "
+            f"{wanted} socket, and that both ends have matching CurveZMQ keys or none"
+        )

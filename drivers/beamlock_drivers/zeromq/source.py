@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from beamlock_drivers.formats import SampleFormat
 from beamlock_drivers.settings import ZmqSettings
 from beamlock_drivers.source import Chunk, End
 from beamlock_drivers.throttle import ThrottledLog
+from beamlock_drivers.zeromq.direct_link import DirectLink, plain_address
 from beamlock_drivers.zeromq.framing import (
     CI16,
     BadMessageError,
@@ -19,8 +21,11 @@ from beamlock_drivers.zeromq.framing import (
     Framing,
     GnuRadioFraming,
     RawFraming,
+    Unread,
 )
+from beamlock_drivers.zeromq.library_link import LibraryLink
 from beamlock_drivers.zeromq.link import Link
+from beamlock_drivers.zeromq.zmtp import OldVersionError
 
 _log = logging.getLogger(__name__)
 
@@ -42,10 +47,11 @@ class ZmqSource:
             self._framing = kind(channels, may_split=not self.live)
         self._waiting: deque[Block | End] = deque()
         self._next_sample: int | None = None
+        self._is_starved = False
+        """The rest of a message is slow in coming."""
         self._complaints = ThrottledLog(_log)
-        self._link = Link(
-            settings, on_new_sender=self._framing.reset, on_refused_message=self._count_bad
-        )
+        self._settings = settings
+        self._link = self._open(DirectLink if plain_address(settings) else LibraryLink)
 
     def read(self, out: NDArray[np.complex64], timeout_s: float) -> Chunk | End | None:
         return self._read(out, None, timeout_s)
@@ -59,48 +65,57 @@ class ZmqSource:
         self._waiting.clear()
         self._link.close()
 
+    def _open(self, kind: type[Link]) -> Link:
+        return kind(self._settings, on_new_sender=self._reset, on_refused_message=self._count_bad)
+
     def _read(
         self, out: NDArray[np.complex64], out_ci16: NDArray[np.int16] | None, timeout_s: float
     ) -> Chunk | End | None:
-        self._await_block(time.monotonic() + timeout_s)
-        self.connected = self._link.connected
-        self.reopens = max(0, self._link.connections - 1)
-        if not self._waiting:
-            return None
-        head = self._waiting[0]
-        if isinstance(head, End):
-            self._next_sample = None
-            self._waiting.popleft()
-            return head
-        first_sample = head.first_sample
-        fresh = head.fresh or self._next_sample is None or first_sample < self._next_sample
-        room = out_ci16 if out_ci16 is not None and head.format is CI16 else out
-        count = self._take(head, room)
+        deadline_s, count = time.monotonic() + timeout_s, 0
+        while not count:
+            if not self._await_block(deadline_s):
+                self._waiting.extend(self._framing.flush() if timeout_s else ())
+            self.connected = self._link.connected
+            self.reopens = max(0, self._link.connections - 1)
+            if not self._waiting:
+                return None
+            head = self._waiting[0]
+            if isinstance(head, End):
+                self._next_sample = None
+                self._waiting.popleft()
+                return head
+            first_sample, format = head.first_sample, head.format
+            fresh = head.fresh or self._next_sample is None or first_sample < self._next_sample
+            room = out_ci16 if out_ci16 is not None and format is CI16 else out
+            count = self._take(head, room) if len(room) else 0
+            if not count and (not len(room) or time.monotonic() >= deadline_s):
+                return None
         # Small messages are joined, so that the caller's work is not per message.
-        while count < len(room) and self._await_block(0):
+        while count < len(room) and not self._is_starved and self._await_block(0):
             block = self._waiting[0]
-            if isinstance(block, End) or block.fresh or block.format is not head.format:
+            if isinstance(block, End) or block.fresh or block.format is not format:
                 break
             if block.first_sample != first_sample + count:
                 break
             count += self._take(block, room[count:])
         self._next_sample = first_sample + count
-        return Chunk(
-            first_sample, count, fresh, full_scale=None if room is out else CI16.full_scale
-        )
+        full_scale = None if room is out else CI16.full_scale
+        return Chunk(first_sample, count, fresh, full_scale=full_scale)
 
     def _await_block(self, deadline_s: float) -> bool:
         while not self._waiting:
-            parts = self._link.receive(deadline_s)
-            if parts is None:
-                break
             try:
+                if (parts := self._link.receive(deadline_s)) is None:
+                    break
                 parsed = self._framing.parse(parts)
+            except OldVersionError:
+                self._link.close()
+                self._link = self._open(LibraryLink)
             except BadMessageError as error:
-                self._count_bad(str(error))
+                self._count_bad(str(error), error.messages)
             else:
                 if isinstance(parsed, End):
-                    self._framing.reset()
+                    self._reset()
                     self._waiting.append(parsed)
                 else:
                     self._waiting.extend(parsed)
@@ -109,20 +124,42 @@ class ZmqSource:
         return bool(self._waiting)
 
     def _take(self, block: Block, out: NDArray[Any]) -> int:
-        instant_bytes = self.channels * block.format.sample_bytes
-        count = min(len(out), block.raw.size // instant_bytes)
-        raw = block.raw[: count * instant_bytes]
-        if out.dtype.kind == "c":
-            block.format.decode(raw, out[:count])
+        """`out` is complex64, or has the block's own format."""
+        raw, instant_bytes = block.raw, self.channels * block.format.sample_bytes
+        wanted = min(len(out), len(raw) // instant_bytes)
+        if isinstance(raw, np.ndarray):
+            count, block.raw = wanted, raw[wanted * instant_bytes :]
+            _convert(raw[: count * instant_bytes], block.format, out[:count])
         else:
-            out[:count].reshape(-1)[:] = raw.view(CI16.component)
-        block.raw = block.raw[count * instant_bytes :]
+            count = _receive(raw, block.format, out[:wanted], instant_bytes)
+        self._is_starved = count < wanted
         block.first_sample += count
-        block.fresh = False
-        if not block.raw.size:
+        block.fresh = block.fresh and not count
+        if not len(block.raw):
             self._waiting.popleft()
         return count
 
-    def _count_bad(self, reason: str) -> None:
-        self.bad_messages += 1
+    def _reset(self) -> None:
+        self._waiting.extend(self._framing.flush())
+        self._framing.reset()
+
+    def _count_bad(self, reason: str, messages: int = 1) -> None:
+        self.bad_messages += messages
         self._complaints.warning(f"skipped a bad message: {reason}")
+
+
+def _receive(part: Unread, format: SampleFormat, out: NDArray[Any], instant_bytes: int) -> int:
+    """Straight from the socket into `out`, if that needs no conversion."""
+    if out[0].nbytes == instant_bytes and format.component.isnative:
+        return part.read_into(out.reshape(-1).view(np.uint8).data, instant_bytes) // instant_bytes
+    raw = np.empty(len(out) * instant_bytes, np.uint8)
+    count = part.read_into(raw.data, instant_bytes) // instant_bytes
+    _convert(raw[: count * instant_bytes], format, out[:count])
+    return count
+
+
+def _convert(raw: NDArray[np.uint8], format: SampleFormat, out: NDArray[Any]) -> None:
+    if out.dtype.kind == "c":
+        format.decode(raw, out)
+    else:
+        out.reshape(-1)[:] = raw.view(format.component)
