@@ -67,13 +67,13 @@ class EarlyGate:
     """Admits the frames of unfinished stretches that need no sample from `end` on.
 
     Those in `taken` were admitted before. If the stream has `stalled`, it is enough that a frame
-    is whole.
+    is whole. Unless `any_order`, none is admitted after one that is not.
     """
 
     def __init__(
-        self, end: int, taken: Container[int], *, stalled: bool = False, overlap: bool = False
+        self, end: int, taken: Container[int], *, stalled: bool = False, any_order: bool = False
     ) -> None:
-        self._end, self._taken, self._stalled, self._overlap = end, taken, stalled, overlap
+        self._end, self._taken, self._stalled, self._any_order = end, taken, stalled, any_order
         self.admitted: list[int] = []
         self.next_settled: int | None = None
         """When the first frame that it had to refuse will be settled."""
@@ -81,7 +81,7 @@ class EarlyGate:
     def __call__(self, sighting: Sighting) -> bool:
         if sighting.sample in self._taken:
             return False
-        if self.next_settled is not None and not self._overlap:
+        if self.next_settled is not None and not self._any_order:
             return False
         if (sighting.stop if self._stalled else sighting.settled) > self._end:
             self.next_settled = min(self.next_settled or sighting.settled, sighting.settled)
@@ -173,7 +173,7 @@ class Receiver:
     def _look_ahead(self) -> list[Frame]:
         """The frames that are already certain in stretches that are not."""
         end, start = self._end, self._next_stretch
-        if end < self._look_again_at or self._standard.frames_overlap:
+        if end < self._look_again_at:
             return []
         gate = EarlyGate(end, self._taken_early)
         stop, wants = self._stretches.last_until(end), self._wants._replace(admit=gate)
@@ -181,7 +181,7 @@ class Receiver:
         self._taken_early.update(gate.admitted)
         soonest_new = end + self._standard.notice_samples
         self._look_again_at = min(gate.next_settled or soonest_new, soonest_new)
-        return self._sequencer.add(reports, start)
+        return self._sequencer.add(reports, start, settled=True)
 
     def _checked(self, samples: ArrayLike) -> Samples:
         array = np.asarray(samples)

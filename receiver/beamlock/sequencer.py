@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Literal
@@ -36,10 +36,13 @@ class Sequencer:
         self._held: list[Frame] = []
         self._coherence_losses: deque[int] = deque()
 
-    def add(self, frames: Iterable[Frame], done_until: int | None = None) -> list[Frame]:
+    def add(
+        self, frames: Sequence[Frame], done_until: int | None, *, settled: bool = False
+    ) -> list[Frame]:
         """Take reports in the order of their stretches, and return the frames that are now due.
 
         No stretch before `done_until` will report again. None holds nothing back for order's sake.
+        If the frames are `settled`, no earlier one can turn up either.
         """
         reach = self.standard.same_frame_samples
         for report in frames:
@@ -51,7 +54,10 @@ class Sequencer:
         # A report may lie `reach` before its stretch, and its twin as far before that.
         oldest = done_until // reach - 3
         self._reports = {key: kept for key, kept in self._reports.items() if key >= oldest}
-        return self._release(done_until - reach if self.standard.frames_overlap else math.inf)
+        if not self.standard.frames_overlap:
+            return self._release(math.inf)
+        certain = [frame.sample + 1 for frame in frames if settled]
+        return self._release(max([done_until - reach, *certain]))
 
     def lose_coherence(self, sample: int) -> None:
         """From this sample on, the antennas' phases may differ from before."""

@@ -14,7 +14,10 @@ class Sighting(NamedTuple):
     stop: int
     """Where the frame ends."""
     settled: int
-    """No sample from here on can change whether it is found, or what it gives."""
+    """No sample from here on can change whether it is found, or what it gives.
+
+    Nor can a frame that begins before it still turn up.
+    """
 
 
 class Wants(NamedTuple):

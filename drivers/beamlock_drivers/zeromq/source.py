@@ -29,6 +29,11 @@ from beamlock_drivers.zeromq.zmtp import OldVersionError
 
 _log = logging.getLogger(__name__)
 
+# Waking up costs more than a small message does. So after a small read, the next messages are left
+# to gather for a time that is short beside a latency of 10 ms.
+_WORTH_A_READ_BYTES = 1 << 19
+_NAP_S = 0.0015
+
 
 class ZmqSource:
     """After an `End` it can be read on, and gives the next stream."""
@@ -47,6 +52,7 @@ class ZmqSource:
             self._framing = kind(channels, may_split=not self.live)
         self._waiting: deque[Block | End] = deque()
         self._next_sample: int | None = None
+        self._nap_until_s = 0.0
         self._is_starved = False
         """The rest of a message is slow in coming."""
         self._complaints = ThrottledLog(_log)
@@ -71,7 +77,9 @@ class ZmqSource:
     def _read(
         self, out: NDArray[np.complex64], out_ci16: NDArray[np.int16] | None, timeout_s: float
     ) -> Chunk | End | None:
-        deadline_s, count = time.monotonic() + timeout_s, 0
+        deadline_s, count = (now_s := time.monotonic()) + timeout_s, 0
+        if (nap_s := min(self._nap_until_s - now_s, timeout_s)) > 0:
+            time.sleep(nap_s)
         while not count:
             if not self._await_block(deadline_s):
                 self._waiting.extend(self._framing.flush() if timeout_s else ())
@@ -99,6 +107,8 @@ class ZmqSource:
                 break
             count += self._take(block, room[count:])
         self._next_sample = first_sample + count
+        if count < len(room) and room[:count].nbytes < _WORTH_A_READ_BYTES:
+            self._nap_until_s = time.monotonic() + _NAP_S
         full_scale = None if room is out else CI16.full_scale
         return Chunk(first_sample, count, fresh, full_scale=full_scale)
 

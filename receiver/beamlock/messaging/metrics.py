@@ -73,6 +73,11 @@ class MetricsServer(Sink, Collector):
                 raise OSError(
                     f"metrics.port {port} is in use: stop what holds it, or choose another"
                 ) from None
+            if error.errno in (errno.EADDRNOTAVAIL, socket.EAI_AGAIN):
+                raise OSError(
+                    f"cannot bind metrics.host {host!r}: this machine has no such address, or not "
+                    "yet; wait for the network, or see `ip address`"
+                ) from None
             raise ConfigError(
                 f"cannot bind metrics.host {host!r} and metrics.port {port}: {error.strerror}"
             ) from None

@@ -28,7 +28,7 @@ class Collector:
         if outcome.taken:
             run.taken |= frozenset(outcome.taken)
         done_until = None if job.early == "stalled" else job.start if job.early else job.stop
-        self._report(run, sequencer.add(outcome.reports, done_until))
+        self._report(run, sequencer.add(outcome.reports, done_until, settled=bool(job.early)))
         if run.has_ended and job.stop >= run.end and not job.early:
             self._report(run, sequencer.end_run())
         run.forget(job.first_sample)

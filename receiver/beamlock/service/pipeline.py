@@ -182,9 +182,7 @@ class Pipeline:
             self._give(*scheduler.deal(min(share, sizing.step_instants)), now)
         is_slow = pool.is_done and now - self._dealt_at >= _SLOW_STREAM_S and self._threaded
         if self._unseen and pool.idle and (is_slow or self._unseen == "stalled"):
-            # Frames that overlap are never certain before their stretch is whole.
-            may_settle = not self._engine.stretches.standard.frames_overlap
-            if not scheduler.is_empty and (may_settle or self._unseen == "stalled"):
+            if not scheduler.is_empty:
                 self._give(*scheduler.deal_early(self._unseen), now)
             self._unseen = None
 

@@ -62,8 +62,8 @@ class Pool:
         self._log = ThrottledLog(logging.getLogger(__name__), interval_s=1.0)
         self.replaced = 0
         self._seats: list[_Seat] = []
-        self._idle: list[_Seat] = []
-        """The last to finish is the first to get work, since its cache is the warmest."""
+        self._idle: deque[_Seat] = deque()
+        """They take turns, so that a thread that is always busy is one that is short of time."""
         for _ in range(workers):
             self._add_seat()
 
@@ -121,7 +121,9 @@ class Pool:
         return seat.worker.end()
 
     def _hand_over(self, ticket: Ticket) -> None:
-        seat = self._idle.pop() if self._idle else min(self._seats, key=lambda s: len(s.tickets))
+        seat = (
+            self._idle.popleft() if self._idle else min(self._seats, key=lambda s: len(s.tickets))
+        )
         seat.tickets.append(ticket)
         seat.worker.send(ticket.job)
 

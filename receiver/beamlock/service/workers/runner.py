@@ -39,9 +39,11 @@ class JobRunner:
     def run(self, job: Job) -> Outcome:
         outcome, started_at = Outcome(), time.monotonic()
         early = None
+        stalled = job.early == "stalled"
+        # What it gives is then looked at again, and the sequencer drops the repeats.
+        is_tentative = stalled and self._standard.frames_overlap
         if job.early:
-            stalled, overlap = job.early == "stalled", self._standard.frames_overlap
-            early = EarlyGate(job.end, job.taken, stalled=stalled, overlap=overlap)
+            early = EarlyGate(job.end, job.taken, stalled=stalled, any_order=is_tentative)
         for start, stop in self._stretches.pieces(job.start, job.stop):
             read_at = time.thread_time()
             first, end = self._stretches.reach(start, stop, job.first_sample, job.end)
@@ -51,11 +53,11 @@ class JobRunner:
             outcome.reports += self._after_scope(job, samples, first, reports, outcome)
         if job.scope == "anything" and not outcome.scope and len(samples):
             outcome.scope = self._scope_maker.measure(samples)
-        if early and early.next_settled is not None and self._standard.frames_overlap:
+        if early and early.next_settled is not None and is_tentative:
             # The rest of a frame that is still on air may yet let a damaged packet through.
             outcome.reports.sort(key=lambda frame: frame.sample)
             outcome.reports = list(takewhile(_is_whole, outcome.reports))
-        elif early and not self._standard.frames_overlap:
+        elif early and not is_tentative:
             outcome.taken = early.admitted
         outcome.wall_s = time.monotonic() - started_at
         return outcome
