@@ -3,7 +3,7 @@
 import functools
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import msgspec
 import numpy as np
@@ -18,7 +18,9 @@ _log = logging.getLogger(__name__)
 
 VERSION = 1
 MAX_DELAY_SAMPLES = 4096
-_HALF_TAPS = (6, 24)
+# An interpolator's reach each way. The least leaves −50 dB; more than the most costs as much as
+# the rest of the receiver.
+_LEAST_HALF_TAPS, _MOST_HALF_TAPS = 6, 24
 _MAX_FILE_BYTES = 1 << 20
 
 
@@ -43,7 +45,18 @@ class CalibrationFile(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class _Versioned(msgspec.Struct):
-    version: int
+    version: float
+
+
+class Errors(NamedTuple):
+    """What the antennas do to a signal. Both are [antenna]."""
+
+    gains: Samples
+    delay_samples: Doubles
+
+    def followed_by(self, rest: "Errors") -> "Errors":
+        """These, and the `rest` that remains once they are undone."""
+        return Errors(self.gains * rest.gains, self.delay_samples + rest.delay_samples)
 
 
 class Calibration:
@@ -57,6 +70,11 @@ class Calibration:
         self._taps = _interpolators(fractions, half_taps) if fractions.any() else None
         reach = 0 if self._taps is None else half_taps
         self.max_shift_samples = int(np.abs(self._shifts).max()) + reach
+
+    @property
+    def errors(self) -> Errors:
+        """What it undoes."""
+        return Errors(1 / self.gains, self.delay_samples)
 
     def apply(self, samples: Samples) -> Samples:
         """Correct [instant, antenna] into a new array, taking zeros to lie beyond both ends."""
@@ -97,8 +115,8 @@ def load_calibration(path: str | Path, config: Config) -> Calibration:
     gains = 10 ** (-gain_db / 20) * np.exp(-1j * np.radians(phase_deg))
     # The closer the carriers come to the band's edge, the longer an interpolator has to be. One
     # that is too short costs packets, while a fraction left over costs only a little sharpness.
-    half_taps = max(_HALF_TAPS[0], waveform.fft_size // max(1, waveform.guard_carriers))
-    if half_taps > _HALF_TAPS[1]:
+    half_taps = max(_LEAST_HALF_TAPS, waveform.fft_size // max(1, waveform.guard_carriers))
+    if half_taps > _MOST_HALF_TAPS:
         delays = np.rint(delays)
     return Calibration(gains.astype(np.complex64), delays, half_taps=half_taps)
 
@@ -109,8 +127,9 @@ def _read(path: Path) -> CalibrationFile:
             text = decode_text(file.read(_MAX_FILE_BYTES))
         version = msgspec.json.decode(text, type=_Versioned).version
         if version == VERSION:
-            return msgspec.json.decode(text, type=CalibrationFile)
-        problem = f"it has version {version}, and this release reads version {VERSION}"
+            # Not strict, because MATLAB and others write 1 as 1.0.
+            return msgspec.json.decode(text, type=CalibrationFile, strict=False)
+        problem = f"it has version {version:g}, and this release reads version {VERSION}"
     except OSError as error:
         problem = error.strerror or str(error)
     except (ValueError, RecursionError) as error:

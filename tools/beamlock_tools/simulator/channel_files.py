@@ -14,7 +14,17 @@ from beamlock import Config
 from beamlock.dtypes import Doubles, Samples
 from beamlock_drivers.source import InputError
 from beamlock_drivers.text import decode_text
-from beamlock_tools.simulator.channels import Channel, Paths, Place, phasors, sum_rays
+from beamlock_tools.simulator.channels import (
+    Channel,
+    Paths,
+    Place,
+    Rays,
+    bearing_of,
+    normalized,
+    paths_of,
+    phasors,
+    sum_waves,
+)
 from beamlock_tools.simulator.delay import REACH_SAMPLES
 
 # 3GPP TR 38.901, table 7.5-3: the rays of a cluster, in units of its angular spread.
@@ -24,19 +34,6 @@ _RAY_OFFSETS = np.outer(
 _CDL_DELAY_SPREAD_S = 100e-9
 # A measured response is centred on delay 0, so half of it comes early.
 _MEASURED_DELAY_SAMPLES = 4
-
-
-def _cosines(azimuth_deg: Doubles, zenith_deg: Doubles) -> Doubles:
-    """cos θ for an array that lies level, along azimuth 0."""
-    cosines: Doubles = np.cos(np.radians(azimuth_deg)) * np.sin(np.radians(zenith_deg))
-    return cosines
-
-
-def _normalized(delay_samples: Doubles, gains: Samples, doa_deg: float | None) -> Paths:
-    """Scale to power 1. Paths less than a sample apart add up as waves, not as powers."""
-    overlap = np.sinc(np.subtract.outer(delay_samples, delay_samples))
-    power = np.vdot(gains, overlap @ gains).real / gains.shape[1]
-    return Paths(delay_samples, gains[None] / math.sqrt(power), doa_deg)
 
 
 @dataclass(frozen=True)
@@ -57,10 +54,8 @@ class TracedRays:
         phase_deg, _, power_dbm, azimuth_deg, zenith_deg = paths[in_time].T
         amplitudes = 10 ** ((power_dbm - power_dbm.max()) / 20)
         gains = phasors(np.radians(phase_deg)) * amplitudes.astype(np.float32)
-        cosines = _cosines(azimuth_deg, zenith_deg)
-        strongest_deg = math.degrees(math.acos(cosines[power_dbm.argmax()]))
-        waves = sum_rays(gains[:, None], cosines[:, None], config)
-        return _normalized(delays[in_time], waves, strongest_deg)
+        rays = Rays(delays[in_time], gains, azimuth_deg, 90 - zenith_deg)
+        return paths_of(rays, config, int(power_dbm.argmax()))
 
 
 class ClusteredDelayLine(msgspec.Struct, frozen=True):
@@ -96,8 +91,9 @@ class ClusteredDelayLine(msgspec.Struct, frozen=True):
         delays = np.array(self.delays) * _CDL_DELAY_SPREAD_S * config.waveform.sample_rate_hz
         if delays.max() > place.room_samples:
             delays *= place.room_samples / delays.max()
-        waves = sum_rays(gains, _cosines(azimuths, zeniths), config)
-        return _normalized(delays, waves, place.doa_deg)
+        waves = sum_waves(gains, azimuths, 90 - zeniths + place.elevation_deg, config)
+        doa_deg = bearing_of(place.doa_deg, place.elevation_deg, config)[0]
+        return normalized(Paths(delays, waves[None], doa_deg))
 
 
 @dataclass(frozen=True)
@@ -122,7 +118,7 @@ class MeasuredResponses:
         delays = np.fft.fftfreq(carriers, 1 / carriers).round()
         kept = np.abs(delays) <= REACH_SAMPLES
         centre = min(_MEASURED_DELAY_SAMPLES, place.room_samples // 2)
-        return _normalized(delays[kept] + centre, taps[kept], None)
+        return normalized(Paths(delays[kept] + centre, taps[None, kept], None))
 
 
 def load_channel(path: Path, array: str | None = None) -> Channel:
