@@ -1,13 +1,13 @@
 """A multi-user OFDM receiver for antenna arrays.
 
-The names in `__all__` are the public API. Every submodule but `theory` is internal.
+The names in `__all__` are the public API. Every submodule but `stages` and `theory` is internal.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from beamlock import theory
+    from beamlock import stages, theory
     from beamlock.config import Config, ConfigError, load_config, parse_config
     from beamlock.decoding.equalized import Equalized
     from beamlock.messaging.messages import Channel, Packet, Scope, Status, Symbols, Telemetry
@@ -53,13 +53,14 @@ __all__ = [
     "UserResult",
     "load_config",
     "parse_config",
+    "stages",
     "theory",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "theory":
-        return import_module("beamlock.theory")
+    if name in ("stages", "theory"):
+        return import_module(f"beamlock.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'beamlock' has no attribute {name!r}")
     return getattr(import_module(f"beamlock.{_HOMES[name]}"), name)

@@ -1,0 +1,88 @@
+"""Several users' symbols, from their CFOs and channels."""
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from beamlock.antennas.basis import Bases
+from beamlock.dtypes import Doubles, Floats, Samples, read_only
+from beamlock.methods.joint.detector import Detector
+from beamlock.methods.joint.frame_beams import BeamspaceFrame, FrameBeams
+from beamlock.methods.joint.operands import OperandBuilder
+from beamlock.methods.joint.sync import Channels
+from beamlock.stages.grid import Grid, OwnLayout, checked
+
+if TYPE_CHECKING:
+    from beamlock.stages.estimation import Estimate
+
+# Single precision holds no cleaner signal, relative to the samples' power.
+_LEAST_NOISE = 1e-6
+
+
+class Detection(NamedTuple):
+    symbols: Samples
+    """[user, data block, carrier], unbiased. They still turn by their CFO from block to block."""
+    noise_variances: Floats
+    """[user, carrier]; infinite for a user with no channel."""
+    cfos: Doubles
+
+
+def detect(grid: Grid, blocks: ArrayLike, estimate: "Estimate") -> Detection:
+    """LMMSE over all users and carriers together, so that no user's CFO disturbs another.
+
+    `blocks` is [data block, instant, antenna], without prefixes.
+    """
+    size, carriers = grid.fft_size, len(grid.carriers)
+    samples = checked("blocks", blocks, block=None, instant=size, antenna=None)
+    count, _, antennas = samples.shape
+    responses = checked(
+        "channels", estimate.channels, user=None, carrier=carriers, antenna=antennas
+    )
+    cfos = np.asarray(estimate.cfos, np.float64)
+    checked("cfos", cfos, user=len(responses))
+    symbols = np.zeros((len(responses), count, carriers), np.complex64)
+    variances = np.full((len(responses), carriers), np.inf, np.float32)
+    heard = np.flatnonzero(responses.any(axis=(1, 2)))
+    noise_power = estimate.noise_power
+    if estimate.noise_covariance is not None:
+        covariance = checked(
+            "noise_covariance", estimate.noise_covariance, row=antennas, column=antennas
+        )
+        powers, directions = np.linalg.eigh(covariance)
+        noise_power = float(powers[-1])
+        if noise_power > 0:
+            whitening = directions / np.sqrt(np.maximum(powers / noise_power, _LEAST_NOISE))
+            samples, responses = samples @ whitening, responses @ whitening
+    if heard.size and samples.any():
+        detector, bases = _detector(grid, count, antennas, heard.size)
+        scale = float(np.mean(np.abs(samples) ** 2, dtype=np.float64)) ** -0.5
+        frame = np.zeros((1 + count, grid.cyclic_prefix + size, antennas), np.complex64)
+        frame[1:, grid.cyclic_prefix :] = samples
+        no_dc = np.zeros(antennas, np.complex64)
+        view = BeamspaceFrame(read_only(frame.reshape(-1, antennas)), bases.fourier, scale, no_dc)
+        noise = max(noise_power * scale**2, _LEAST_NOISE)
+        channels = Channels(
+            users=list(range(heard.size)),
+            cfos=cfos[heard],
+            taps=responses[heard] @ bases.fourier.forward * (scale * (size / carriers) ** 0.5),
+            errors=np.zeros(heard.size, np.float32),
+            peak_z=[0.0] * heard.size,
+            noise_power=np.full(antennas, noise, np.float32),
+            noise_floor=noise,
+        )
+        # Guessing nothing asks for the careful pass.
+        nothing = np.zeros((heard.size, 1 + count, carriers), np.complex64)
+        symbols[heard], variances[heard] = detector(
+            view, channels, nothing, np.ones(heard.size, np.float32)
+        )
+    return Detection(symbols, variances, cfos)
+
+
+@lru_cache(maxsize=8)
+def _detector(grid: Grid, blocks: int, antennas: int, users: int) -> tuple[Detector, Bases]:
+    layout = OwnLayout(grid, blocks)
+    # A caller's channels need lie in no delay window, so each carrier is its own dimension.
+    builder = OperandBuilder(layout, np.eye(len(grid.carriers), dtype=np.complex64))
+    return Detector(FrameBeams(layout.config(users, antennas)), builder, users), Bases(antennas)

@@ -1,0 +1,84 @@
+"""CFOs and channels: from one training block, or from a whole frame's decisions."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from beamlock.antennas.basis import Bases
+from beamlock.dtypes import Doubles, Samples
+from beamlock.methods.channel_fit import fit_channels
+from beamlock.methods.joint.sync import JointSync
+from beamlock.stages.grid import Grid, OwnLayout, checked
+from beamlock.stages.tracking import Tracked
+from beamlock.training.delay_basis import delay_model
+
+
+class Estimate(NamedTuple):
+    cfos: Doubles
+    """[user], in carrier spacings."""
+    channels: Samples
+    """[user, carrier, antenna], in phase at the middle of block 0. Zeros for an unheard user."""
+    noise_power: float
+    """At one antenna. The mean of |H|² over it is a user's SNR."""
+    noise_covariance: Samples | None = None
+    """[antenna, antenna], the mean of nᴴ·n over rows n. With it `detect` suppresses interference."""
+
+
+def estimate(grid: Grid, block: ArrayLike, training: ArrayLike, max_cfo: float = 0.5) -> Estimate:
+    """From `block[instant, antenna]`, without its prefix, and `training[user, carrier]`.
+
+    All users send in that block at once, so no two trainings may be alike up to a delay within
+    `taps`. Symbols of one magnitude suit the fit best.
+    """
+    samples = checked("block", block, instant=grid.fft_size, antenna=None)
+    symbols = checked("training", training, user=None, carrier=len(grid.carriers))
+    if not 0 <= max_cfo <= grid.fft_size / 2:
+        raise ValueError(f"max_cfo must be 0 to {grid.fft_size // 2}, not {max_cfo}")
+    levels = np.sqrt(np.mean(np.abs(symbols) ** 2, axis=1))
+    if not levels.all():
+        raise ValueError(f"the training of user {levels.argmin()} is all zeros")
+    sync, bases = _synchronizer(
+        grid, (symbols / levels[:, None]).tobytes(), samples.shape[1], max_cfo
+    )
+    found, _, scale, _ = sync.fit_with_dc(bases.to_beams(bases.fourier, samples))
+    cfos = np.zeros(len(symbols))
+    channels = np.zeros((*symbols.shape, samples.shape[1]), np.complex64)
+    if found.users:
+        responses = sync.basis @ bases.to_antennas(bases.fourier, found.taps)
+        gains = (len(grid.carriers) / grid.fft_size) ** 0.5 / (scale * levels[found.users])
+        cfos[found.users], channels[found.users] = found.cfos, responses * gains[:, None, None]
+    return Estimate(cfos, channels, found.noise_floor / scale**2)
+
+
+def refit(grid: Grid, blocks: ArrayLike, tracked: Tracked) -> Estimate:
+    """The channels again, from `blocks[data block, instant, antenna]` and the decisions on them."""
+    sent = checked(
+        "decisions", tracked.decisions, user=None, block=None, carrier=len(grid.carriers)
+    )
+    count = sent.shape[1]
+    samples = checked("blocks", blocks, block=count, instant=grid.fft_size, antenna=None)
+    bins, basis = _delay_basis(grid)
+    variances = tracked.decision_variances.sum(axis=1)
+    fit = fit_channels(samples, bins, basis, sent, variances, tracked.cfos)
+    left, antennas = fit.residual.reshape(-1, samples.shape[2]), samples.shape[2]
+    # Few instants for each antenna give a rough covariance, which leans on white noise instead.
+    prior = fit.noise_power * antennas * np.eye(antennas, dtype=np.float32)
+    covariance = (left.conj().T @ left + prior) / (len(left) + antennas)
+    return Estimate(tracked.cfos, fit.channels, fit.noise_power, covariance)
+
+
+@lru_cache(maxsize=8)
+def _synchronizer(
+    grid: Grid, training: bytes, antennas: int, max_cfo: float
+) -> tuple[JointSync, Bases]:
+    trainings = np.frombuffer(training, np.complex64).reshape(-1, len(grid.carriers))
+    layout = OwnLayout(grid, trainings=trainings)
+    return JointSync(layout.config(len(trainings), antennas, max_cfo), layout), Bases(antennas)
+
+
+@lru_cache(maxsize=8)
+def _delay_basis(grid: Grid) -> tuple[np.ndarray, Samples]:
+    layout = OwnLayout(grid)
+    return layout.bins, delay_model(layout, layout.taps)[0]
