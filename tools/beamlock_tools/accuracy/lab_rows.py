@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ _MIXED_USERS = (
     User(2, "16qam", "conv"),
     User(3, "qpsk", "conv"),
 )
+_SITES = ("site1", "site2", "site3")
 _STRANGER = Sender(999, doa_deg=(20, 160), snr_db=(5, 30), cfo=(-0.4, 0.4))
 
 
@@ -42,16 +44,35 @@ def lab_scene(
     return Scene(config, senders, frames=200, motion="redraw", gap_samples=(0, 300))
 
 
+def _through(
+    data: Path | None, file: str, scene: Scene, arrays: Sequence[str | None] = (None,)
+) -> list[Scene]:
+    return [
+        replace(scene, channel=load_channel(data / file, array), seed=index)
+        for index, array in enumerate(arrays)
+        if data
+    ]
+
+
+def estimate_rows(data: Path | None) -> Iterator[Row]:
+    """The published channels against the true ones, at 10 dB."""
+
+    def scene(antennas: int, geometry: str) -> Scene:
+        tables = {"array": {"geometry": geometry}, "publish": {"channels": True}}
+        return lab_scene(bench_top_config(4, antennas, **tables), snr_db=10)
+
+    for name, antennas, scenes in (
+        ("one-ring", 16, [scene(16, "ula")]),
+        ("measured", 16, _through(data, "leuven_measured.npz", scene(16, "unknown"))),
+        ("ray-traced", 64, _through(data, "new_york_rays.npz", scene(64, "ula"), _SITES)),
+    ):
+        description = f"4 users, {antennas} antennas, 10 dB"
+        yield Row(f"estimate-{name}", description, scenes, max_channel_error_db=-27)
+
+
 def channel_rows(data: Path | None) -> Iterator[Row]:
     """`data` holds leuven_measured.npz, new_york_rays.npz and cdl/CDL-A.json to CDL-E.json."""
-
-    def through(file: str, scene: Scene, arrays: Sequence[str | None] = (None,)) -> list[Scene]:
-        return [
-            replace(scene, channel=load_channel(data / file, array), seed=index)
-            for index, array in enumerate(arrays)
-            if data
-        ]
-
+    through = partial(_through, data)
     for name, description, snr_db, geometry, modulation in (
         ("measured", "5 dB", 5, "unknown", "16qam"),
         ("measured-64qam", "64-QAM, 15 dB", 15, "unknown", "64qam"),
@@ -62,7 +83,7 @@ def channel_rows(data: Path | None) -> Iterator[Row]:
         yield Row(name, f"4 users, 16 antennas, {description}", scenes, min_delivery=0.98)
 
     scene = lab_scene(bench_top_config(4, 64), snr_db=(5, 15), delay_samples=(0, 2))
-    scenes = through("new_york_rays.npz", scene, ("site1", "site2", "site3"))
+    scenes = through("new_york_rays.npz", scene, _SITES)
     yield Row("ray-traced", "4 users, 64 antennas, 5 to 15 dB", scenes, min_delivery=0.95)
 
     scene = lab_scene(bench_top_config(6, 32), [(30, 150)] * 6, snr_db=10, delay_samples=(0, 2))

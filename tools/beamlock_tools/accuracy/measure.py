@@ -12,6 +12,8 @@ from beamlock_tools.accuracy.row import Row
 from beamlock_tools.accuracy.score import Score
 from beamlock_tools.simulator import Frontend, Scene
 
+_MOST_LEVEL_ERROR_DB = 0.5
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -66,6 +68,8 @@ def missed_targets(row: Row, score: Score, gap_db: float | None) -> list[str]:
         "phantom users": score.phantoms > 0 and not row.is_limit,
         "gap": above(gap_db, row.max_gap_db),
         "MSE": above(score.mse_ratio, row.max_mse_ratio),
+        "channel": above(score.channel_error_db, row.max_channel_error_db),
+        "level": above(score.level_error_db, _MOST_LEVEL_ERROR_DB),
         "delivery": above(row.min_delivery, score.delivery),
         "clipping unreported": row.must_report_clipping and not score.clipped_frames,
         "false clipping": score.clipped_frames > 0 and not (can_clip or row.must_report_clipping),

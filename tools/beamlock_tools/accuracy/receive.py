@@ -52,6 +52,7 @@ def receive_by_command(scene: Scene, score: Score) -> None:
         capture = write_recording(scene, Path(folder, "scene"))
         command = [sys.executable, "-m", "beamlock_tools", "decode", str(capture)]
         command += ["--config", str(config_path), "--json", "--symbols"]
+        command += ["--channels"] * scene.config.publish.channels
         done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         raise RuntimeError(f"beamlock decode failed: {done.stderr.strip()}")
@@ -70,11 +71,14 @@ def _frames(lines: Iterable[str]) -> Iterator[Frame]:
             users = frames.setdefault(message["sample"], {})
             users[message["user"]] = UserResult(**fields, sequence=None, payload=None)
     for message in messages:
-        if message["type"] in ("data", "symbols"):
+        if message["type"] in ("data", "symbols", "channel"):
             users, user = frames[message["sample"]], message["user"]
             part = base64.b64decode(message["payload"])
             if message["type"] == "data":
                 users[user] = replace(users[user], sequence=message["sequence"], payload=part)
+            elif message["type"] == "channel":
+                channel = np.frombuffer(part, "<c8").reshape(message["carriers"], -1)
+                users[user] = replace(users[user], channel=channel)
             else:
                 users[user] = replace(users[user], symbols=np.frombuffer(part, "<c8"))
     for sample, users in frames.items():

@@ -20,6 +20,9 @@ _CELLS: dict[str, Callable[[Row, Outcome], str]] = {
     "gap, dB": lambda r, o: _cell(o.gap_db, ".2f", "≤", r.max_gap_db),
     "MSE ratio": lambda r, o: _cell(o.score.mse_ratio, ".2f", "≤", r.max_mse_ratio),
     "angle, °": lambda _, o: _cell(o.score.angle_rms_deg, ".1f"),
+    "error, dB": lambda r, o: _cell(o.score.channel_error_db, ".1f", "≤", r.max_channel_error_db),
+    "worst, dB": lambda _, o: _cell(max(o.score.channel_errors_db, default=None), ".1f"),
+    "level, dB": lambda _, o: _cell(o.score.level_error_db, ".2f"),
     "packets": lambda _, o: f"{o.score.packets}",
     "delivered": lambda r, o: _cell(o.score.delivery, ".1%", "≥", r.min_delivery),
     "unheard": lambda _, o: f"{o.score.unheard}",
@@ -30,6 +33,7 @@ _PACKET_COLUMNS = ("packets", "delivered", "unheard", "phantoms")
 _COLUMNS = {
     "genie": ("symbols wrong", "genie's", "gap, dB", "MSE ratio", "angle, °", "unheard"),
     "floor": ("symbols wrong", "genie's", "gap, dB", "unheard"),
+    "estimates": ("packets", "error, dB", "worst, dB", "level, dB"),
     "quiet": ("samples", "phantoms"),
 }
 

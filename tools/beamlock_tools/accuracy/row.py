@@ -16,6 +16,8 @@ class Row:
     """Also asks for the genie, which needs senders with whole delays and perfect clocks."""
     max_mse_ratio: float | None = None
     min_delivery: float | None = None
+    max_channel_error_db: float | None = None
+    """Of the median published channel. The scenes must set `publish.channels`."""
     must_report_clipping: bool = False
     is_limit: bool = False
     """It is meant to break the receiver: only a wrong packet is a miss."""

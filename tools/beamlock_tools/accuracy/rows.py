@@ -6,7 +6,12 @@ from pathlib import Path
 
 from beamlock_drivers.source import InputError
 from beamlock_tools.accuracy.fault_rows import fault_rows
-from beamlock_tools.accuracy.lab_rows import channel_rows, impairment_rows, quiet_rows
+from beamlock_tools.accuracy.lab_rows import (
+    channel_rows,
+    estimate_rows,
+    impairment_rows,
+    quiet_rows,
+)
 from beamlock_tools.accuracy.limit_rows import limit_rows
 from beamlock_tools.accuracy.paper_rows import floor_rows, genie_rows
 from beamlock_tools.accuracy.row import Row
@@ -18,6 +23,7 @@ def select_rows(patterns: Sequence[str], data: Path | None = None) -> dict[str, 
         "genie": genie_rows(),
         "floor": floor_rows(),
         "channels": channel_rows(data),
+        "estimates": estimate_rows(data),
         "impairments": impairment_rows(),
         "faults": fault_rows(),
         "quiet": quiet_rows(),

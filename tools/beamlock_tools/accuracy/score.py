@@ -10,6 +10,7 @@ import numpy as np
 from beamlock import Config, Frame, UserResult
 from beamlock.config.schema import BITS_PER_SYMBOL
 from beamlock.methods.fs_beam.theory import asymptotic_cfo_mse
+from beamlock.waveform.layout import Layout
 from beamlock_tools.accuracy.genie import error_reach
 from beamlock_tools.simulator import FrameTruth, UserTruth
 
@@ -35,6 +36,9 @@ class Score:
     """Squared errors of `training_cfo`, each over the asymptote at its user's SNR."""
     angles: int = 0
     angle_error_sum: float = 0.0
+    channel_errors_db: list[float] = field(default_factory=list)
+    """Each published channel's distance from the true one at the best phase, over its power."""
+    level_errors_db: list[float] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """The first few things that went wrong."""
 
@@ -49,6 +53,14 @@ class Score:
     @property
     def angle_rms_deg(self) -> float | None:
         return math.sqrt(self.angle_error_sum / self.angles) if self.angles else None
+
+    @property
+    def channel_error_db(self) -> float | None:
+        return float(np.median(self.channel_errors_db)) if self.channel_errors_db else None
+
+    @property
+    def level_error_db(self) -> float | None:
+        return float(np.median(np.abs(self.level_errors_db))) if self.level_errors_db else None
 
     def note(self, text: str) -> None:
         if len(self.notes) < _NOTES_KEPT:
@@ -75,6 +87,7 @@ class Scorer:
                 self._compare(self._waiting.popleft(), {})
             heard = {result.user: result for result in frame.users}
             if heard and self._waiting and self._waiting[0].start <= frame.sample + slack:
+                self._add_channels(self._waiting[0], frame)
                 self._compare(self._waiting.popleft(), heard)
             for result in heard.values():
                 self._score.phantoms += 1
@@ -84,6 +97,20 @@ class Scorer:
     def finish(self) -> None:
         while self._waiting:
             self._compare(self._waiting.popleft(), {})
+
+    def _add_channels(self, truth: FrameTruth, frame: Frame) -> None:
+        found = {result.user: result.channel for result in frame.users}
+        for sent in truth.users:
+            if (channel := found.get(sent.user)) is None:
+                continue
+            waveform = self._config.waveform
+            cycles = Layout(waveform).carriers * (sent.start - frame.sample) / waveform.fft_size
+            true = sent.response(self._config) * np.exp(-2j * np.pi * cycles)[:, None]
+            error = channel - true * np.exp(1j * np.angle(np.vdot(true, channel)))
+            norms = np.array([np.linalg.norm(each) for each in (error, channel, true)])
+            error_db, level_db = 20 * np.log10(norms[:2] / norms[2])
+            self._score.channel_errors_db.append(error_db)
+            self._score.level_errors_db.append(level_db)
 
     def _compare(self, truth: FrameTruth, heard: dict[int, UserResult]) -> None:
         """Takes those who did send out of `heard`."""
