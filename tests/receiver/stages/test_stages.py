@@ -11,7 +11,7 @@ from support.manual import ROOT
 # Lopsided, with a hole, and not in ascending order.
 GRID = stages.Grid(128, 12, [*range(3, 55), *range(-40, 0)], taps=6)
 CFOS = np.array([0.31, -0.22, 0.0])
-NOISE_POWER = 1e-3
+NOISE_POWER = 2e-2  # enough to show above the −45 dB that the delay basis leaves out
 
 # Each user's EVM by zero-forcing on the training, and after six refits, from the data's README.
 RENEW_DB = {
@@ -60,13 +60,13 @@ def error_db(found, true):
 def test_the_four_stages_recover_what_was_sent(level):
     blocks, sent, channels = frame(level)
     first = stages.estimate(GRID, blocks[0], sent[:, 0])
-    assert first.cfos == pytest.approx(CFOS, abs=2e-3)
-    assert error_db(first.channels, channels) < -35
+    assert first.cfos == pytest.approx(CFOS, abs=5e-3)
+    assert error_db(first.channels, channels) < -33
     assert not first.channels[2].any()
     assert 0.5 < first.noise_power / (NOISE_POWER * level**2) < 2
 
     tracked = stages.track(GRID, stages.detect(GRID, blocks[1:], first), "16qam")
-    assert error_db(tracked.symbols[:2], sent[:2, 1:]) < -30
+    assert error_db(tracked.symbols[:2], sent[:2, 1:]) < -23
     assert tracked.cfos == pytest.approx(CFOS, abs=1e-4)
     assert np.isnan(tracked.evm[2])
 
