@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
     noise_power: float
     """At one antenna. The mean of |H|² over it is a user's SNR."""
     noise_covariance: Samples | None = None
-    """[antenna, antenna], the mean of nᴴ·n over rows n. With it `detect` suppresses interference."""
+    """[antenna, antenna], the mean nᴴ·n of rows n. `detect` then suppresses interference."""
 
 
 def estimate(grid: Grid, block: ArrayLike, training: ArrayLike, max_cfo: float = 0.5) -> Estimate:
