@@ -7,12 +7,7 @@ from beamlock.methods.plug_in import load_equalizer
 from beamlock.methods.single_pass import SinglePass
 from beamlock.waveform.layout import Layout
 
-# Named, not imported: the paper's bring SciPy, which the default need not wait for.
-_EQUALIZERS = {
-    "fs-beam": "beamlock.methods.fs_beam.equalizer:PaperEqualizer",
-    "fs-beam-ug": "beamlock.methods.fs_beam.equalizer:PaperEqualizer",
-    "reference": "beamlock.methods.reference.equalizer:Reference",
-}
+_REFERENCE = "beamlock.methods.reference.equalizer:Reference"
 
 
 def choose_method(
@@ -24,6 +19,11 @@ def choose_method(
         from beamlock.methods.joint.method import JointMethod
 
         return JointMethod(config, layout, decoders)
+    if equalizer is None and name in ("fs-beam", "fs-beam-ug"):
+        # These bring SciPy, which the default need not wait for.
+        from beamlock.methods.fs_beam.without_dc import PaperMethod
+
+        return PaperMethod(config, layout, decoders)
     if equalizer is None:
-        equalizer = load_equalizer(_EQUALIZERS.get(name, name), config)
+        equalizer = load_equalizer(_REFERENCE if name == "reference" else name, config)
     return SinglePass(equalizer, config, layout, decoders)

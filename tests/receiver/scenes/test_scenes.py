@@ -23,8 +23,8 @@ def test_it_stays_close_to_the_genie(name):
     assert outcome_of(name, frames=24).genie_errors > 20
 
 
-@pytest.mark.parametrize("name", names("floor-*@30"))
-def test_no_error_floor(name):
+@pytest.mark.parametrize("name", names("strong-*@30"))
+def test_strong_signals_have_no_errors(name):
     assert outcome_of(name, frames=6).score.symbol_errors == 0
 
 
@@ -54,7 +54,7 @@ def test_the_decode_command_gives_the_librarys_results():
 
 
 def test_a_wrong_decision_at_the_bands_edge_does_not_stay_in_a_crowd():
-    (row,) = select_rows(["floor-ten-random@30"])["floor"]
+    (row,) = select_rows(["strong-ten-random@30"])["strong"]
     (scene,) = row.scenes
     piece = next(p for p in Simulation(scene) if p.frame and p.frame.start > 109_000)
     (frame,) = Receiver(scene.config).decode(piece.samples)

@@ -10,8 +10,8 @@ from beamlock_tools.simulator.scene import Span
 
 _TEN_FIXED_DEG = (30, 45, 120, 150, 80, 95, 20, 60, 110, 130)
 _TWO_SECTORS_DEG = ((30, 60), (120, 150))
-# With an error floor, the distance from the genie would grow with the SNR past any bound.
-_FLOOR_GAP_DB = 3.0
+# If errors remained at any SNR, the distance from the genie would grow past any bound.
+_STRONG_GAP_DB = 3.0
 
 
 @dataclass(frozen=True)
@@ -65,13 +65,13 @@ def genie_rows() -> Iterator[Row]:
             )
 
 
-def floor_rows() -> Iterator[Row]:
+def strong_rows() -> Iterator[Row]:
     for case in _CASES:
         for snr_db in (10, 20, 30):
             if snr_db > max(case.snrs_db):
                 yield Row(
-                    f"floor-{case.name}@{snr_db}",
+                    f"strong-{case.name}@{snr_db}",
                     f"{case.description}, {snr_db} dB",
                     [case.scene(snr_db, frames=200)],
-                    max_gap_db=_FLOOR_GAP_DB,
+                    max_gap_db=_STRONG_GAP_DB,
                 )

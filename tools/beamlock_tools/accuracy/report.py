@@ -32,7 +32,7 @@ _CELLS: dict[str, Callable[[Row, Outcome], str]] = {
 _PACKET_COLUMNS = ("packets", "delivered", "unheard", "phantoms")
 _COLUMNS = {
     "genie": ("symbols wrong", "genie's", "gap, dB", "MSE ratio", "angle, °", "unheard"),
-    "floor": ("symbols wrong", "genie's", "gap, dB", "unheard"),
+    "strong": ("symbols wrong", "genie's", "gap, dB", "unheard"),
     "estimates": ("packets", "error, dB", "worst, dB", "level, dB"),
     "quiet": ("samples", "phantoms"),
 }

@@ -1,5 +1,6 @@
 """All the tables, and picking rows from them by name."""
 
+import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -13,7 +14,7 @@ from beamlock_tools.accuracy.lab_rows import (
     quiet_rows,
 )
 from beamlock_tools.accuracy.limit_rows import limit_rows
-from beamlock_tools.accuracy.paper_rows import floor_rows, genie_rows
+from beamlock_tools.accuracy.paper_rows import genie_rows, strong_rows
 from beamlock_tools.accuracy.row import Row
 
 
@@ -21,7 +22,7 @@ def select_rows(patterns: Sequence[str], data: Path | None = None) -> dict[str, 
     """The rows of each table that match. A pattern names tables or rows, and may hold `*`."""
     tables = {
         "genie": genie_rows(),
-        "floor": floor_rows(),
+        "strong": strong_rows(),
         "channels": channel_rows(data),
         "estimates": estimate_rows(data),
         "impairments": impairment_rows(),
@@ -30,6 +31,8 @@ def select_rows(patterns: Sequence[str], data: Path | None = None) -> dict[str, 
         "limits": limit_rows(),
     }
     chosen: dict[str, list[Row]] = {}
+    # Released scripts know the table of strong signals, and its rows, as `floor`.
+    patterns = [re.sub("^floor", "strong", pattern) for pattern in patterns]
     unused = set(patterns)
     for table, rows in tables.items():
         for row in rows:

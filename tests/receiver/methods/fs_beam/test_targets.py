@@ -11,6 +11,7 @@ from beamlock import Receiver, load_config
 from beamlock_tools.accuracy import measure
 from beamlock_tools.accuracy.row import Row
 from beamlock_tools.simulator import (
+    Frontend,
     Scene,
     Simulation,
     bench_top_config,
@@ -56,6 +57,15 @@ def test_long_frames_arrive_and_silent_users_stay_unreported(method):
     score = measure(Row("", "", [scene]), frames=10, method=method).score
     assert score.delivered == score.packets > 20
     assert score.phantoms == 0
+
+
+@pytest.mark.parametrize("method", ["fs-beam", "fs-beam-ug"])
+@pytest.mark.parametrize(("dc_db", "code"), [(-10, "none"), (20, "conv")])
+def test_dc_offsets_cost_no_packet(method, dc_db, code):
+    config = paper_config(4, user={"code": code})
+    scene = Scene(config, senders_for(config, snr_db=10), frontend=Frontend(dc_db=dc_db))
+    score = measure(Row("", "", [scene]), frames=5, method=method).score
+    assert score.delivered == score.packets == 20
 
 
 @pytest.mark.parametrize(
