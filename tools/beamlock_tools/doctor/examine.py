@@ -1,22 +1,43 @@
-"""Checks a set-up against its live source."""
+"""Checks a set-up against its source."""
 
 import time
 from collections.abc import Iterator
 from contextlib import closing
 
-from beamlock import Config
+from beamlock import Config, parse_config
 from beamlock.dtypes import Samples
 from beamlock_drivers.opening import open_source
-from beamlock_drivers.settings import SourceSettings
-from beamlock_drivers.source import Source
-from beamlock_tools.lab.checkup import Finding, check_samples
+from beamlock_drivers.settings import SigmfSettings, SourceSettings
+from beamlock_drivers.sigmf.source import SigmfSource
+from beamlock_drivers.source import InputError, Source
+from beamlock_tools.doctor.diagnosis import MAX_ID, check_samples
+from beamlock_tools.doctor.finding import Finding
 from beamlock_tools.lab.stretches import read_stretches
 
 _MAX_VALUES = 1 << 24  # 128 MB
 
 
+def default_config(capture: SigmfSettings) -> Config:
+    """For a recording that comes with no set-up."""
+    with closing(SigmfSource(capture)) as source:
+        if source.sample_rate_hz is None:
+            raise InputError(f"{capture.paths[0]} states no sample rate: give a set-up too")
+        return parse_config(
+            {
+                "waveform": {"sample_rate_hz": source.sample_rate_hz},
+                "array": {"antennas": source.channels, "geometry": "unknown"},
+                "users": [{"id": 0}],
+            }
+        )
+
+
 def examine(
-    config: Config, settings: SourceSettings, *, seconds: float, patience_s: float
+    config: Config,
+    settings: SourceSettings,
+    *,
+    seconds: float,
+    patience_s: float,
+    max_id: int = MAX_ID,
 ) -> Iterator[Finding]:
     antennas, waveform = config.array.antennas, config.waveform
     wanted = int(min(seconds * waveform.sample_rate_hz, _MAX_VALUES // antennas))
@@ -34,7 +55,7 @@ def examine(
         finding = _judge_stream(source, stretches, patience_s)
     yield finding
     if stretches:
-        yield from check_samples(stretches, config, live=source.live)
+        yield from check_samples(stretches, config, live=source.live, max_id=max_id)
 
 
 def _judge_stream(source: Source, stretches: list[Samples], patience_s: float) -> Finding:

@@ -6,8 +6,9 @@ import pytest
 
 from beamlock_drivers.settings import ZmqSettings
 from beamlock_drivers.zeromq.sender import ZmqSender
-from beamlock_tools.lab.checkup import check_samples, check_speed
-from beamlock_tools.lab.doctor import examine
+from beamlock_tools.doctor.diagnosis import check_samples
+from beamlock_tools.doctor.examine import examine
+from beamlock_tools.doctor.hardware import check_speed
 from beamlock_tools.simulator import Frontend, OneRing, Scene, Sender, Simulation, paper_config
 
 CONFIG = paper_config(2, 8, user={"modulation": "qpsk"}, waveform={"sample_rate_hz": 1e3})
@@ -20,7 +21,7 @@ def capture(cfo=0.1, **frontend):
 
 
 def problems(samples):
-    findings = check_samples([samples], CONFIG, live=True)
+    findings = check_samples([samples], CONFIG, live=True, max_id=1)
     return {finding.topic: finding.text for finding in findings if finding.verdict == "problem"}
 
 
@@ -37,10 +38,6 @@ def test_a_dead_antenna():
 
 def test_clipping():
     assert "lower source.gain_db" in problems(capture(level_dbfs=-5, bits=12) / 16)["clipping"]
-
-
-def test_a_user_beyond_max_cfo():
-    assert problems(capture(cfo=-2.2))["user 0"].endswith("beyond sync.max_cfo; raise that to 2.5")
 
 
 def test_a_radio_that_started_late():

@@ -1,0 +1,1 @@
+"""Checks a set-up against its source, and finds out why nothing decodes."""
