@@ -8,6 +8,7 @@ import numpy as np
 from beamlock.config import User
 from beamlock.decoding import tracking
 from beamlock.decoding.equalized import Equalized
+from beamlock.decoding.outlook import Outlook
 from beamlock.decoding.packet_reader import Contents, PacketReader
 from beamlock.dtypes import Doubles, Floats, Samples
 from beamlock.results import UserResult
@@ -50,6 +51,7 @@ class UserDecoder:
         self._layout, self._active = layout, layout.carriers.size
         self._format = PacketFormat(layout, user)
         bits = self._format.bits_per_symbol
+        self.outlook = Outlook(self._format.code, bits)
         self._step = half_spacing(bits)
         self._top = self._step * (2 ** (bits // 2) - 1)
         self._turn_per_cfo = math.tau * waveform.block_samples / waveform.fft_size

@@ -99,7 +99,10 @@ class FrameDecoder:
         return self._read(samples, first, self._waveform.frame_samples)
 
     def _receive(self, samples: Samples, first: int, wants: Wants) -> Reception:
-        return self._method.receive(lambda move: self._frame(samples, first + move), wants.retries)
+        precise = wants.symbols or wants.channels
+        return self._method.receive(
+            lambda move: self._frame(samples, first + move), wants.retries, precise
+        )
 
 
 def _is_finite(heard: Heard) -> bool:

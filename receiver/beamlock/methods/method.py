@@ -28,8 +28,11 @@ class Method(Protocol):
     def warm_up(self) -> None:
         """Load what decoding the warm-up frame does not reach."""
 
-    def receive(self, frame_at: FrameAt, retries: bool) -> Reception:
-        """Without `retries`, a failed CRC is final."""
+    def receive(self, frame_at: FrameAt, retries: bool, precise: bool = True) -> Reception:
+        """Without `retries`, a failed CRC is final.
+
+        Unless it must be `precise`, it may stop once the packets are safe, or beyond hope.
+        """
 
 
 class Equalizer(Protocol):

@@ -22,7 +22,7 @@ class SinglePass:
     def warm_up(self) -> None:
         """The warm-up frame reaches every kernel."""
 
-    def receive(self, frame_at: FrameAt, retries: bool) -> Reception:
+    def receive(self, frame_at: FrameAt, retries: bool, precise: bool = True) -> Reception:
         frame, waveform = frame_at(0), self._waveform
         blocks = frame.reshape(-1, waveform.block_samples, frame.shape[1])
         blocks = blocks[:, waveform.cyclic_prefix :]

@@ -5,6 +5,7 @@ import numpy as np
 from beamlock.dtypes import Floats, Samples
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, power
+from beamlock.simd.maths import mix_rows
 from beamlock.simd.memory import broadcast, load, store
 
 
@@ -90,16 +91,19 @@ def normalized(matrix: Samples, least_ratio: float) -> tuple[Samples, float, Sam
 @kernel
 def product(left: Samples, right: Samples) -> Samples:
     """left @ right. Once a frame, BLAS's code is out of the cache, and slower for small ones."""
-    out = np.zeros((left.shape[0], right.shape[1]), np.complex64)
+    out = np.empty((left.shape[0], right.shape[1]), np.complex64)
     in_vectors = right.shape[1] - right.shape[1] % LANES
+    tile = np.empty((right.shape[0] + left.shape[0], 2, LANES), np.float32)
+    mixed = tile[right.shape[0] :]
     for at in range(0, in_vectors, LANES):
+        for inner in range(right.shape[0]):
+            store(load(right, inner, at), tile, inner)
+        mix_rows(left, tile, mixed)
         for row in range(left.shape[0]):
-            sums = broadcast(0j)
-            for inner in range(left.shape[1]):
-                sums += load(right, inner, at) * left[row, inner]
-            store(sums, out, row, at)
+            store(load(mixed, row), out, row, at)
     for column in range(in_vectors, right.shape[1]):
         for row in range(left.shape[0]):
+            out[row, column] = 0
             for inner in range(left.shape[1]):
                 out[row, column] += left[row, inner] * right[inner, column]
     return out

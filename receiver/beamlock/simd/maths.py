@@ -10,10 +10,10 @@ from beamlock.simd.lanes import (
     IS_WIDE,
     LANES,
     Lanes,
-    conj,
     join,
     larger,
     nearest,
+    times_j,
     weave_high,
     weave_low,
 )
@@ -92,14 +92,18 @@ def mix_rows(matrix: Samples, rows: Floats, out: Floats) -> None:
 @kernel
 def project_rows(matrix: Samples, columns: int, rows: Floats, out: Floats) -> None:
     """out = matrix[:, :columns]ᴴ @ rows, for complex lanes and an even count of columns."""
-    for column in range(0, columns, 2):
-        first, second = broadcast(0j), broadcast(0j)
+    for column in range(0, columns, 2 if IS_WIDE else 1):
+        i, j = np.uint64(column), np.uint64(column + 1)
+        # Real and imaginary parts have sums of their own, so that no addition waits for another.
+        a = b = c = d = broadcast(0j)
         for row in range(matrix.shape[0]):
-            value = conj(load(rows, row))
-            first += value * matrix[row, np.uint64(column)]
-            second += value * matrix[row, np.uint64(column + 1)]
-        store(conj(first), out, column)
-        store(conj(second), out, column + 1)
+            value = load(rows, row)
+            a, b = a + value * matrix[row, i].real, b + value * matrix[row, i].imag
+            if IS_WIDE:
+                c, d = c + value * matrix[row, j].real, d + value * matrix[row, j].imag
+        store(a - times_j(b), out, i)
+        if IS_WIDE:
+            store(c - times_j(d), out, j)
 
 
 @kernel

@@ -42,6 +42,8 @@ class Attempt:
     """At one antenna, in the samples' own units."""
     equalized: list[Equalized] = field(default_factory=list)
     decoded: list[Decoded] = field(default_factory=list)
+    is_rough: bool = False
+    """It stopped where the packets should have been safe, short of the noise."""
 
     @property
     def failures(self) -> int:
@@ -66,39 +68,48 @@ class Attempts:
         self.sync = JointSync(config, layout)
         self._presence = Presence(config, layout)
         self._frame_beams = FrameBeams(config)
-        self._builder = OperandBuilder(layout, self.sync.basis)
+        self._builder = OperandBuilder(layout)
         self._detect = Detector(self._frame_beams, self._builder, len(decoders))
+        self._safe_snrs = np.array([decoder.outlook.safe_snr for decoder in decoders])
 
     def warm_up(self) -> None:
         """Make the FFT plans, which differ with the number of users heard."""
-        dimensions, antennas = self.sync.basis.shape[1], self._config.array.antennas
-        for users in range(1, min(len(self._decoders), _MOST_USERS_PLANNED) + 1):
-            taps = np.zeros((users, dimensions, antennas), np.complex64)
-            self.bases.to_antennas(self.bases.fourier, taps)
-        self.sync.warm_up()
+        antennas = self._config.array.antennas
+        for window in self.sync.warm_up():
+            for users in range(1, min(len(self._decoders), _MOST_USERS_PLANNED) + 1):
+                taps = np.zeros((users, window.profile.size, antennas), np.complex64)
+                self.bases.to_antennas(self.bases.fourier, taps)
 
-    def begin(self, samples: Samples, basis: Basis, noise_power: float | None = None) -> Attempt:
+    def begin(
+        self, samples: Samples, basis: Basis, precise: bool, noise_power: float | None = None
+    ) -> Attempt:
         """Synchronize on the training block, and decode everyone once.
 
         A basis that is not unitary needs the `noise_power` of an earlier attempt.
         """
         waveform = self._config.waveform
         beams = self.bases.to_beams(basis, samples[waveform.cyclic_prefix : waveform.block_samples])
-        channels, fit, scale, dc = self.sync.fit_with_dc(beams)
+        safe_snrs = self._safe_snrs if basis.is_fft and not precise else None
+        channels, fit, scale, dc = self.sync.fit_with_dc(beams, safe_snrs)
         noise_power = noise_power or channels.noise_floor / scale**2
         attempt = Attempt(
             self.bases, BeamspaceFrame(samples, basis, scale, dc), channels, fit, noise_power
         )
         if channels.users:
-            self._decode_all(attempt)
+            self._decode_all(attempt, precise)
             self._drop_unproven(attempt)
         return attempt
 
-    def _decode_all(self, attempt: Attempt) -> None:
+    def _decode_all(self, attempt: Attempt, precise: bool) -> None:
         channels, frame, array = attempt.channels, attempt.frame, self._config.array
         taps = self.bases.to_antennas(frame.basis, channels.taps)
         noise = attempt.noise_power * frame.scale**2 * self._config.waveform.fft_size
-        symbols, variances = self._detect(frame, channels)
+        if precise:
+            symbols, variances = self._detect(frame, channels)
+        else:
+            safe_snrs = self._safe_snrs[channels.users]
+            symbols, variances, is_rough = self._detect.roughly(frame, channels, safe_snrs)
+            attempt.is_rough = is_rough or channels.is_rough
         directions = self.shape.directions(taps)
         for row, user in enumerate(channels.users):
             # A Wiener estimate holds less energy than the channel, by its own error.
@@ -136,6 +147,20 @@ class Attempts:
         block = attempt.cleaned_training(user)
         return self._presence.alone(block, user, channels.cfos[row], channels.peak_z[row])
 
+    def has_hope(self, attempt: Attempt) -> bool:
+        """Whether a packet that failed might pass, were there nothing but noise in its way."""
+        channels = attempt.channels
+        weights = 1 / np.minimum(channels.noise_power, channels.noise_floor)
+        for row, decoded in enumerate(attempt.decoded):
+            if decoded.contents is None:
+                response = (channels.basis(row) @ channels.taps[row]).view(np.float32)
+                # The true channel is stronger than a Wiener estimate, by the estimate's error.
+                unseen = channels.errors[row] / (len(response) * channels.noise_floor)
+                snrs = np.square(response) @ weights.repeat(2) + unseen
+                if self._decoders[channels.users[row]].outlook.may_pass(snrs):
+                    return True
+        return False
+
     def refine(self, attempt: Attempt) -> None:
         """Take the decisions as training, and decode again those whose CRC failed."""
         channels, decoded = attempt.channels, attempt.decoded
@@ -160,7 +185,7 @@ class Attempts:
         sent, _ = self._guesses(attempt)
         failed = np.array([d.contents is None for d in attempt.decoded])
         sent[failed, 1:] = 0
-        attempt.channels.taps[:, self.sync.faint_dimensions] = 0
+        attempt.channels.taps[:, attempt.channels.window.faint_dimensions] = 0
         priors = np.where(failed, 1, _LEAST_GUESS_VARIANCE).astype(np.float32)
         for row, again in self._decode_again(attempt, sent, priors):
             if again.contents:

@@ -4,6 +4,7 @@ CFOs couple the carriers, so the exact error of the joint detector is dear. User
 the air at the same frequency are taken as one K × K system instead, which is close.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from beamlock.dtypes import Doubles, Floats, Indices, Samples
 from beamlock.methods.joint.lmmse import ChannelOperator
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, conj, power, real, root
+from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import broadcast, load, store, total
 
 # Keeps the systems positive definite in single precision.
@@ -29,14 +31,52 @@ class CarrierGains(NamedTuple):
     """[user, bin], of the LMMSE estimate."""
     inverses: Samples
     """[user, user, bin on the air]: of each K × K system, once it is scaled to a diagonal of 1."""
+    rotations: Samples
+    """[user, instant]: what takes a user's spectrum to the air and back, over √N."""
     interference: float
     """The worst user's, after a plain matched filter, over the noise there."""
+    edge_share: float
+    """About how much of that these systems leave, because they miss a block's edge."""
 
 
 def carrier_gains(operator: ChannelOperator, cfos: Doubles, priors: Floats) -> CarrierGains:
     """For symbols of variance `priors`. Only the differences between `cfos` matter."""
-    pairs = operator.firsts, operator.users, operator.responses, operator.overlaps
-    return CarrierGains(*_measure(*pairs, cfos, priors))
+    pairs = operator.firsts, operator.users, operator.responses
+    offsets = cfos - (max(cfos.tolist()) + min(cfos.tolist())) / 2
+    *systems, interference = _measure(*pairs, operator.overlaps, offsets, priors)
+    rotations = np.empty_like(operator.rotations)
+    edge_share = _air_rotations(*pairs[1:], offsets, rotations) if cfos.size > 1 else 0.0
+    return CarrierGains(*systems, rotations, interference, edge_share)
+
+
+@kernel
+def _air_rotations(users: Indices, responses: Samples, cfos: Doubles, rotations: Samples) -> float:
+    """Fill in C, so that E(φ)·H ≈ H·C, and return the largest share that this gets wrong.
+
+    For a path of delay τ that is exact if C is E(φ), rolled back by τ. So τ is each user's mean
+    delay, and the error is |1 − exp(j·2π·φ)|² on as many instants as its paths lie off that.
+    """
+    size, worst = responses.shape[1], 0.0
+    fraction = np.empty(size, np.complex64)
+    for user in range(cfos.size):
+        step, energy = broadcast(0j), broadcast(1e-30)
+        for pair in range(users.size):
+            for at in range(0, size - LANES if users[pair] == user else 0, LANES):
+                first, second = load(responses, pair, at), load(responses, pair, at + 1)
+                step += first * conj(second)
+                energy += power(first) + power(second)
+        turn, whole = 2 * total(step) / total(energy), round(cfos[user])
+        delay = round(math.atan2(turn.imag, turn.real) * size / math.tau)
+        # A flat spread of delays, whose mean distance from its centre is this share of the block.
+        spread = math.sqrt(1.5 * max(1 - abs(turn), 0.0)) / math.tau
+        worst = max(worst, spread * (2 * math.sin(math.pi * cfos[user])) ** 2)
+        fill_rotation(fraction, cfos[user] - whole)
+        fill_rotation(rotations[user], float(whole))
+        for instant in range(size):
+            rotations[user, instant] *= fraction[(instant + delay) & (size - 1)] * np.float32(
+                size**-0.5
+            )
+    return worst
 
 
 @kernel

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.dtypes import Doubles, Floats, Indices, Samples
 from beamlock.methods.joint.carrier_gains import carrier_gains
 from beamlock.methods.joint.eigenmodes import find_eigenmodes
 from beamlock.methods.joint.frame_beams import BeamspaceFrame, FrameBeams
@@ -26,12 +26,15 @@ _MODE_LEVEL = 3.0
 _TOLERANCE = 0.15
 # A pass after a failed CRC divides all these by this.
 _RETRY_STRICTNESS = 15.0
+# A rough pass may leave this much interference, over the noise at a safe SNR.
+_ROUGH_TOLERANCE = 0.5
 # With fewer users a beam than this, eigenmodes cannot be fewer than the pairs.
 _DENSE_PAIRS = 1.5
 # Each unknown adds 1/A of the noise, and half as much again where users share their carriers.
 _ESTIMATE_NOISE = 1.5
 # An FFT, with its rotation and response, costs as much as this many products for each sample.
 _FFT_PRODUCTS = 10
+_NO_LIMITS = np.zeros(0)
 
 
 class Detector:
@@ -53,30 +56,48 @@ class Detector:
 
         `guesses[user, block, active carrier]`, with one variance a user, are cancelled first.
         """
+        return self._detect(frame, channels, guesses, guess_variances, _NO_LIMITS)[:2]
+
+    def roughly(
+        self, frame: BeamspaceFrame, channels: Channels, safe_snrs: Doubles
+    ) -> tuple[Samples, Floats, bool]:
+        """The same, no better than `safe_snrs[row]` asks, and whether that cut it short."""
+        return self._detect(frame, channels, None, None, safe_snrs)
+
+    def _detect(
+        self,
+        frame: BeamspaceFrame,
+        channels: Channels,
+        guesses: Samples | None,
+        guess_variances: Floats | None,
+        safe_snrs: Doubles,
+    ) -> tuple[Samples, Floats, bool]:
         builder, count = self._builder, len(channels.users)
         strictness = 1.0 if guesses is None else _RETRY_STRICTNESS
         priors = self._no_guesses[:count] if guess_variances is None else guess_variances
         taps, carriers = channels.taps, builder.bins.size
-        beams, gains, pairs_used, mode_energies, pairs = _choose(
-            taps, channels.noise_power, carriers, strictness
+        beams, gains, pairs_used, mode_energies, pairs, surplus = _choose(
+            taps, channels.noise_power, carriers, strictness, safe_snrs
         )
         is_dense = guesses is None and pairs > _DENSE_PAIRS * beams.size
         most = self._most_modes(pairs, taps.shape[2]) if is_dense else 0
         if most >= count and (modes := find_eigenmodes(taps, beams, gains, mode_energies, most)):
-            operator = builder.mode_operator(modes, channels.cfos)
+            operator = builder.mode_operator(channels, modes)
             weights = self._frame_beams.mixtures(frame, beams, modes.weights)
         else:
-            operator = builder.operator(taps, beams, gains, pairs_used, channels.cfos)
+            operator = builder.operator(channels, beams, gains, pairs_used)
             weights = self._frame_beams.beams(frame, beams, gains)
-        cfos = channels.cfos.tolist()
-        middle = (max(cfos) + min(cfos)) / 2
-        offsets = np.array([cfo - middle for cfo in cfos])
-        gain, preconditioner = carrier_gains(operator, offsets, priors), None
-        if gain.interference > _TOLERANCE / strictness:
+        gain = carrier_gains(operator, channels.cfos, priors)
+        # Interference that may be left, over the noise.
+        tolerance = _TOLERANCE / strictness
+        enough = max(tolerance, _ROUGH_TOLERANCE * surplus)
+        iterates = gain.interference * gain.edge_share > enough or not surplus
+        preconditioner = None
+        if gain.interference > enough:
             preconditioner = Preconditioner(
-                gain.diagonal, gain.unshared_diagonal, gain.inverses, builder.rotations(offsets)
+                gain.diagonal, gain.unshared_diagonal, gain.inverses, gain.rotations
             )
-        tolerance = _TOLERANCE / strictness * carriers
+        is_rough = surplus > 1 or (surplus > 0 and gain.interference > tolerance)
 
         known = None if guesses is None else builder.spectra(-guesses)
         solutions = self._solutions[:count].reshape(-1, count, *self._solutions.shape[2:])
@@ -90,7 +111,8 @@ class Detector:
                     operator,
                     received[0],
                     preconditioner,
-                    tolerance,
+                    carriers * max(tolerance, count * _ROUGH_TOLERANCE * surplus),
+                    iterates,
                     solution,
                     self._vectors,
                     builder.work,
@@ -102,7 +124,7 @@ class Detector:
         symbols, variances = builder.unbiased(solutions, gain.errors, priors, inflation)
         if guesses is not None:
             symbols += guesses[:, 1:]
-        return symbols, variances
+        return symbols, variances, is_rough
 
     def _most_modes(self, pairs: int, antennas: int) -> int:
         """Up to how many modes cost less than the pairs, over two iterations."""
@@ -114,29 +136,34 @@ class Detector:
 
 @kernel
 def _choose(
-    taps: Samples, noise_power: Floats, carriers: int, strictness: float
-) -> tuple[Indices, Floats, np.ndarray, Floats, int]:
+    taps: Samples, noise_power: Floats, carriers: int, strictness: float, safe_snrs: Doubles
+) -> tuple[Indices, Floats, np.ndarray, Floats, int, float]:
     """The beams worth forming, the gains that whiten them, and who matters in each beam.
 
-    Last come the least energy of each user's modes, after those gains, and the count of pairs.
+    Then come the least energy of each user's modes, after those gains, the count of pairs, and the
+    least ratio of a user's SNR to `safe_snrs[user]`, which is 0 if that is empty.
     """
     mode_energies = np.empty(taps.shape[0], np.float32)
     users, dimensions, count = taps.shape
     pairs_used, useful = np.zeros((users, count), np.bool_), np.zeros(count, np.bool_)
+    snrs, sums = np.zeros((users, count), np.float32), np.zeros(users)
+    surplus = math.inf if safe_snrs.size else 0.0
     for user in range(users):
-        snr, snr_sum = np.zeros(count, np.float32), 0.0
         for d in range(dimensions):
             for b in range(count):
-                snr[b] += taps[user, d, b].real ** 2 + taps[user, d, b].imag ** 2
+                snrs[user, b] += taps[user, d, b].real ** 2 + taps[user, d, b].imag ** 2
         for b in range(count):
-            snr[b] /= noise_power[b] * carriers
-            snr_sum += snr[b]
-        least = snr_sum * min(_BEAM_SHARE, _EVEN_SHARE / count) / strictness
-        least_paired = min(least, _LEAST_PAIR_SNR / strictness)
+            snrs[user, b] /= noise_power[b] * carriers
+            sums[user] += snrs[user, b]
+        if safe_snrs.size:
+            surplus = min(surplus, sums[user] / safe_snrs[user])
+    for user in range(users):
+        least = sums[user] * min(_BEAM_SHARE, _EVEN_SHARE / count) / strictness
+        least_paired = min(least, _LEAST_PAIR_SNR * max(surplus, 1.0) / strictness)
         mode_energies[user] = _MODE_LEVEL * least_paired * carriers
         for b in range(count):
-            useful[b] |= snr[b] >= least
-            pairs_used[user, b] = snr[b] >= least_paired
+            useful[b] |= snrs[user, b] >= least
+            pairs_used[user, b] = snrs[user, b] >= least_paired
     beams, gains, chosen, pairs = np.empty(count, np.int64), np.empty(count, np.float32), 0, 0
     for b in range(count):
         if useful[b]:
@@ -144,4 +171,4 @@ def _choose(
             chosen += 1
             for user in range(users):
                 pairs += pairs_used[user, b]
-    return beams[:chosen], gains[:chosen], pairs_used, mode_energies, pairs
+    return beams[:chosen], gains[:chosen], pairs_used, mode_energies, pairs, surplus

@@ -39,13 +39,12 @@ class ChannelOperator(NamedTuple):
 
 
 class Preconditioner(NamedTuple):
-    """One K × K system for each frequency on the air. The first three are `CarrierGains`'."""
+    """One K × K system for each frequency on the air. All four are `CarrierGains`'."""
 
     diagonal: Floats
     unshared_diagonal: Floats
     inverses: Samples
     rotations: Samples
-    """As in `ChannelOperator`, for the CFOs that those were found with."""
 
 
 @subkernel
@@ -228,6 +227,7 @@ def solve(
     beams: Floats,
     preconditioner: Preconditioner,
     tolerance: float,
+    iterates: bool,
     x: Floats,
     vectors: Floats,
     work: Floats,
@@ -236,6 +236,7 @@ def solve(
 
     It stops when the preconditioned residual, in units of the noise, is below `tolerance` for the
     mean lane. `beams` is [beam, instant] and `x` [user, bin]; `vectors[3, user, bin]` is scratch.
+    Unless it `iterates`, x is only the preconditioned matched filter.
     """
     users, size = preconditioner.diagonal.shape
     scales, unshared = np.empty((users, size), np.float32), np.empty((users, size), np.float32)
@@ -249,7 +250,9 @@ def solve(
             ]
     residual, direction, image = vectors[0, :users], vectors[1, :users], vectors[2, :users]
     _match_all(operator, beams, residual, work)
-    left = _precondition(operator, preconditioner, scales, residual, direction)
+    left = _precondition(operator, preconditioner, scales, residual, direction if iterates else x)
+    if not iterates:
+        return
     for user in range(users):
         clear_rows(x[user], size)
     for _ in range(_MOST_ITERATIONS):

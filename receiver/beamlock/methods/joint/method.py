@@ -4,7 +4,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from beamlock.antennas.basis import whitened
+from beamlock.antennas.basis import Basis, whitened
 from beamlock.config import Config
 from beamlock.decoding.user import UserDecoder
 from beamlock.methods.joint.attempt import Attempt, Attempts
@@ -41,35 +41,37 @@ class JointMethod:
     def warm_up(self) -> None:
         self._attempts.warm_up()
 
-    def receive(self, frame_at: FrameAt, retries: bool) -> Reception:
-        offset, best = self._best_attempt(frame_at, retries)
+    def receive(self, frame_at: FrameAt, retries: bool, precise: bool = True) -> Reception:
+        offset, best = self._best_attempt(frame_at, retries, precise)
         heard = list(map(Heard, best.equalized, best.decoded))
         return Reception(offset, heard, retries_skipped=not retries and best.failures > 0)
 
-    def _best_attempt(self, frame_at: FrameAt, retries: bool) -> tuple[int, Attempt]:
+    def _best_attempt(self, frame_at: FrameAt, retries: bool, precise: bool) -> tuple[int, Attempt]:
         """How far it moved the frame, and the attempt."""
         attempts, samples, offset = self._attempts, frame_at(0), 0
-        best = attempts.begin(samples, attempts.shape.basis(attempts.bases, samples))
+        best = attempts.begin(samples, attempts.shape.basis(attempts.bases, samples), precise)
         if not retries or not self._is_incomplete(best):
             return offset, best
 
-        if move := self._better_offset(best):
-            moved = attempts.begin(frame_at(move), best.frame.basis)
+        def better(basis: Basis, noise_power: float | None = None) -> Attempt:
+            return max(best, attempts.begin(samples, basis, True, noise_power), key=_merit)
+
+        if best.is_rough and best.failures and attempts.has_hope(best):
+            best = better(best.frame.basis)
+        if self._is_incomplete(best) and (move := self._better_offset(best)):
+            moved = attempts.begin(frame_at(move), best.frame.basis, True)
             if moved.merit > best.merit:
-                offset, best = move, moved
+                offset, best, samples = move, moved, moved.frame.samples
         if self._is_incomplete(best) and _is_smeared(best):
-            basis = attempts.bases.principal(best.frame.samples)
-            best = max(best, attempts.begin(best.frame.samples, basis), key=_merit)
+            best = better(attempts.bases.principal(samples))
         if self._is_incomplete(best) and (
             white := whitened(best.frame.basis, best.fit.residual(), best.channels.noise_power)
         ):
-            best = max(
-                best, attempts.begin(best.frame.samples, white, best.noise_power), key=_merit
-            )
+            best = better(white, best.noise_power)
 
         for _ in range(_MOST_REFINEMENTS):
             packets, bits = best.merit
-            if not best.failures or not np.isfinite(bits):
+            if not (best.failures and np.isfinite(bits) and (precise or attempts.has_hope(best))):
                 break
             attempts.refine(best)
             if best.merit < (packets, bits + _LEAST_GAIN_BITS * best.failures):

@@ -5,6 +5,7 @@ import numpy as np
 from beamlock.dtypes import Doubles, Floats, Indices, Samples
 from beamlock.methods.joint.eigenmodes import Eigenmodes
 from beamlock.methods.joint.lmmse import ChannelOperator
+from beamlock.methods.joint.sync import Channels
 from beamlock.simd.columns import product
 from beamlock.simd.fft import bit_reversed, twiddle_factors
 from beamlock.simd.jit import kernel
@@ -19,36 +20,37 @@ _NO_OVERLAPS = np.zeros((0, 0), np.complex64)
 
 
 class OperandBuilder:
-    def __init__(self, layout: Layout, basis: Samples) -> None:
+    def __init__(self, layout: Layout) -> None:
         self._size = size = layout.waveform.fft_size
         self._blocks = 1 + layout.waveform.data_blocks
         self._twiddles, self._order = twiddle_factors(size), bit_reversed(size)
         self.bins = layout.bins
         self.slots = self._order[layout.bins]
         """Where each active carrier lies in a bit-reversed spectrum."""
-        self.basis = basis
-        self._to_bins = np.zeros((basis.shape[1], size), np.complex64)
-        self._to_bins[:, layout.bins] = basis.T
         self.work = complex_lanes(2, size)
 
     def operator(
-        self, taps: Samples, beams: Indices, gains: Floats, pairs_used: np.ndarray, cfos: Doubles
+        self, channels: Channels, beams: Indices, gains: Floats, pairs_used: np.ndarray
     ) -> ChannelOperator:
         """The pairs marked in `pairs_used[user, beam]` among `beams`, each beam times its gain."""
-        firsts, users, responses = _pairs(taps, beams, gains, pairs_used, self._to_bins)
-        return self._operator(firsts, users, responses, cfos, _NO_OVERLAPS)
+        return self._operator(
+            channels, *_pairs(channels.taps, beams, gains, pairs_used), _NO_OVERLAPS
+        )
 
-    def mode_operator(self, modes: Eigenmodes, cfos: Doubles) -> ChannelOperator:
-        firsts, responses = np.arange(modes.users.size + 1), product(modes.taps, self._to_bins)
-        return self._operator(firsts, modes.users, responses, cfos, modes.overlaps)
-
-    def rotations(self, cfos: Doubles) -> Samples:
-        return _rotations(cfos, self._size)
+    def mode_operator(self, channels: Channels, modes: Eigenmodes) -> ChannelOperator:
+        firsts = np.arange(modes.users.size + 1)
+        return self._operator(channels, firsts, modes.users, modes.taps, modes.overlaps)
 
     def _operator(
-        self, firsts: Indices, users: Indices, responses: Samples, cfos: Doubles, overlaps: Samples
+        self, channels: Channels, firsts: Indices, users: Indices, taps: Samples, overlaps: Samples
     ) -> ChannelOperator:
-        rotations = self.rotations(cfos)
+        responses = product(taps, channels.window.to_bins)
+        if np.count_nonzero(channels.delays):
+            turns = list(map(channels.window.turns, channels.delays))
+            for response, user in zip(responses, users, strict=True):
+                response *= turns[user]
+        rotations = np.empty((channels.cfos.size, self._size), np.complex64)
+        _fill_rotations(channels.cfos, rotations)
         return ChannelOperator(
             firsts, users, responses, rotations, self._twiddles, self._order, overlaps
         )
@@ -72,9 +74,9 @@ class OperandBuilder:
 
 @kernel
 def _pairs(
-    taps: Samples, beams: Indices, gains: Floats, pairs_used: np.ndarray, to_bins: Samples
+    taps: Samples, beams: Indices, gains: Floats, pairs_used: np.ndarray
 ) -> tuple[Indices, Indices, Samples]:
-    """`ChannelOperator`'s firsts, users and responses, for H = gain·taps @ `to_bins`."""
+    """`ChannelOperator`'s firsts and users, and gain·taps as [pair, dimension]."""
     count, dimensions = taps.shape[:2]
     firsts, users = np.zeros(beams.size + 1, np.int64), np.empty(count * beams.size, np.int64)
     pair_taps = np.empty((users.size, dimensions), np.complex64)
@@ -87,18 +89,17 @@ def _pairs(
                     pair_taps[pair, d] = taps[user, d, beams[b]] * gains[b]
                 pair += 1
         firsts[b + 1] = pair
-    return firsts, users[:pair], product(pair_taps[:pair], to_bins)
+    return firsts, users[:pair], pair_taps[:pair]
 
 
 @kernel
-def _rotations(cfos: Doubles, size: int) -> Samples:
+def _fill_rotations(cfos: Doubles, rotations: Samples) -> None:
     """E(φ)/√N, [user, instant]."""
-    rotations = np.empty((cfos.size, size), np.complex64)
+    size = rotations.shape[1]
     for user in range(cfos.size):
         fill_rotation(rotations[user], cfos[user])
         for at in range(0, size, LANES):
             store(load(rotations, user, at) * size**-0.5, rotations, user, at)
-    return rotations
 
 
 @kernel

@@ -1,13 +1,15 @@
 """Channels, noise and DC again, with the whole frame's decisions as training."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from beamlock.dtypes import Floats, Samples
-from beamlock.methods.joint.fit_state import LEAST_NOISE
 from beamlock.methods.joint.frame_beams import BeamspaceFrame, FrameBeams
 from beamlock.methods.joint.lmmse import add_signals, correlate
 from beamlock.methods.joint.operands import OperandBuilder
 from beamlock.methods.joint.sync import Channels
+from beamlock.methods.joint.sync.fit_state import LEAST_NOISE
 
 # Noise alone explains a smaller mean 95 times in 100.
 _LEAST_DC_SNR = 3.0
@@ -39,9 +41,8 @@ def refit(
 
     def subtract(user: int, taps: Samples) -> tuple[Samples, Samples]:
         pairs_used = np.any(taps != 0, axis=0)[None]
-        operator = builder.operator(
-            -taps[None], every, ones, pairs_used, channels.cfos[user : user + 1]
-        )
+        alone = replace(channels.only([user]), taps=-taps[None])
+        operator = builder.operator(alone, every, ones, pairs_used)
         add_signals(operator, spectra[user], residual, builder.work)
         return operator.rotations[0], operator.twiddles
 
@@ -50,12 +51,10 @@ def refit(
     for user in range(users):
         noise = np.maximum(frame_beams.moments(residual)[1], LEAST_NOISE)
         correlate(residual, spectra[user], *transforms[user], correlation, builder.work)
-        old = channels.taps[user]
-        gradient = correlation[:, builder.slots].T - variances[user, :, None] * (
-            builder.basis @ old
-        )
+        old, basis = channels.taps[user], channels.basis(user)
+        gradient = correlation[:, builder.slots].T - variances[user, :, None] * (basis @ old)
         energy = (np.vdot(sent[user], sent[user]).real + variances[user].sum()) / builder.slots.size
-        new = _shrink(old + builder.basis.conj().T @ gradient / energy, noise / energy)
+        new = _shrink(old + basis.conj().T @ gradient / energy, noise / energy)
         subtract(user, new - old)
         channels.taps[user] = new
 

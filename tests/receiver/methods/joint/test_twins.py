@@ -12,7 +12,7 @@ from beamlock.methods.joint.eigenmodes import find_eigenmodes
 from beamlock.methods.joint.frame_beams import BeamspaceFrame, FrameBeams
 from beamlock.methods.joint.lmmse import Preconditioner, add_signals, combine, correlate, solve
 from beamlock.methods.joint.operands import OperandBuilder
-from beamlock.methods.joint.sync import JointSync
+from beamlock.methods.joint.sync import ChannelBasis, Channels, JointSync
 from beamlock.simd.fft import bit_reversed
 from beamlock.simd.memory import complex_lanes
 from beamlock.training.delay_basis import delay_model
@@ -27,6 +27,12 @@ CONFIG = paper_config(3, 5, waveform={"data_blocks": 15})
 LAYOUT = Layout(CONFIG.waveform)
 CFOS = np.array([0.4, -0.3, 1.2])
 ORDER = bit_reversed(64)
+BASIS = delay_model(LAYOUT, 10)[0]
+
+
+def channels_of(taps):
+    window, delays, ones = ChannelBasis(LAYOUT, BASIS), np.array([0, 3, 1]), np.ones(taps.shape[2])
+    return Channels([0, 1, 2], CFOS, window, delays, taps, np.zeros(3), [0.0] * 3, ones, 1.0)
 
 
 def rotation(cfo, size=64):
@@ -47,12 +53,12 @@ def dense_operator(responses):
 @pytest.fixture(scope="module")
 def link():
     """Three users on five beams, as kernel operands and as one dense matrix."""
-    builder = OperandBuilder(LAYOUT, delay_model(LAYOUT, 10)[0])
-    taps = noise(0, 3, builder.basis.shape[1], 5) * np.float32(6)
+    builder = OperandBuilder(LAYOUT)
+    channels = channels_of(noise(0, 3, BASIS.shape[1], 5) * np.float32(6))
     pairs_used = np.array([[1, 1, 1, 0, 0], [0, 1, 1, 1, 0], [0, 0, 1, 1, 1]], bool)
-    operator = builder.operator(taps, np.arange(5), np.ones(5, np.float32), pairs_used, CFOS)
+    operator = builder.operator(channels, np.arange(5), np.ones(5, np.float32), pairs_used)
     responses = np.zeros((3, 64, 5), complex)
-    responses[:, LAYOUT.bins] = builder.basis @ taps * pairs_used[:, None]
+    responses[:, LAYOUT.bins] = channels.responses() * pairs_used[:, None]
     return builder, operator, responses, dense_operator(responses)
 
 
@@ -71,10 +77,10 @@ def test_synthesis_and_correlation_match_the_dense_operator(link):
     np.testing.assert_allclose(out[:, ORDER], (spectra * symbols[0].conj()).sum(axis=2), atol=1e-3)
 
 
-def solved(builder, operator, received):
+def solved(builder, operator, received, iterates=True):
     gain = carrier_gains(operator, CFOS, np.ones(3, np.float32))
     preconditioner, solution = (
-        Preconditioner(gain.diagonal, gain.unshared_diagonal, gain.inverses, operator.rotations),
+        Preconditioner(gain.diagonal, gain.unshared_diagonal, gain.inverses, gain.rotations),
         complex_lanes(3, 64),
     )
     solve(
@@ -82,6 +88,7 @@ def solved(builder, operator, received):
         to_lanes(received),
         preconditioner,
         1e-6,
+        iterates,
         solution,
         complex_lanes(3, 3, 64),
         builder.work,
@@ -113,7 +120,7 @@ def test_combining_is_the_matched_filter_over_the_diagonal(link):
 
 def test_eigenmodes_find_each_rank_and_give_the_solution_of_all_beams(link):
     builder, ranks = link[0], (1, 3, 2)
-    dimensions, beams, gains = builder.basis.shape[1], np.arange(20), np.ones(20, np.float32)
+    dimensions, beams, gains = BASIS.shape[1], np.arange(20), np.ones(20, np.float32)
     taps = np.array([noise(r, dimensions, r) @ noise(9 + r, r, 20) for r in ranks])
     least_energies = np.full(3, 0.01, np.float32)
     assert find_eigenmodes(taps, beams, gains, least_energies, 5) is None
@@ -123,9 +130,9 @@ def test_eigenmodes_find_each_rank_and_give_the_solution_of_all_beams(link):
     received = noise(2, 20, 64, 16)
     mixed = np.einsum("sb,bil->sil", modes.weights, received)
     responses = np.zeros((3, 64, 20), complex)
-    responses[:, LAYOUT.bins] = builder.basis @ taps
+    responses[:, LAYOUT.bins] = channels_of(taps).responses()
     expected = dense_lmmse(dense_operator(responses), received)
-    got = solved(builder, builder.mode_operator(modes, CFOS), mixed)
+    got = solved(builder, builder.mode_operator(channels_of(taps), modes), mixed)
     np.testing.assert_allclose(got, expected, atol=2e-3)
 
 

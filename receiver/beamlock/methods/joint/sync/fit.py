@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from beamlock.dtypes import Doubles, Floats, Indices, Samples
-from beamlock.methods.joint.fit_state import LEAST_NOISE, MOST_LOAD, ROUNDING, Fit
+from beamlock.methods.joint.sync.fit_state import LEAST_NOISE, MOST_LOAD, ROUNDING, Fit
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import Lanes, conj, dot, larger, power, real, root, smaller, times_j
 from beamlock.simd.maths import (
@@ -52,16 +52,18 @@ _TINY = 1e-20
 
 
 @kernel
-def settle(fit: Fit, users: Indices) -> float:
+def settle(fit: Fit, users: Indices, safe_snrs: Doubles) -> tuple[float, bool]:
     """Minimize Σ over beams of ‖z − Σ E(φₖ)·Tₖ·hₖ‖²/σ² + Σ |hₖ[d]|²/(p·q), for k in `users`.
 
-    Returns the typical beam's noise power.
+    Unless `safe_snrs[user]` is empty, σ² is kept so high that some user has no more than that
+    after combining. Returns the typical beam's noise power, and whether σ² was kept above it.
     """
-    noise_floor = change = 0.0
+    noise_floor = change = safe_noise = 0.0
     is_overloaded = users.size * _whole_taps(fit.expected_profile) > fit.carriers
-    least_noise = _FIRST_NOISE if is_overloaded else 0.0
+    cooling_noise = _FIRST_NOISE if is_overloaded else 0.0
     for sweep in range(_MOST_SWEEPS):
-        _measure_empty_beams(fit, noise_floor)
+        least_noise = max(cooling_noise, safe_noise)
+        _measure_empty_beams(fit, noise_floor, safe_noise)
         before, change = change, 0.0
         for k in users:
             faint_z = _faint_z(fit.z_scores[k]) if sweep <= _LAST_SPARSE_SWEEP else -1.0
@@ -70,10 +72,11 @@ def settle(fit: Fit, users: Indices) -> float:
         is_settled = change < _SETTLED or (
             change < _NEARLY_SETTLED and change**2 < _NEXT_SETTLED * before
         )
-        if is_settled and least_noise < max(noise_floor, _LAST_NOISE):
+        if is_settled and cooling_noise < max(noise_floor, safe_noise, _LAST_NOISE):
             break
-        least_noise *= _COOLING
-    return noise_floor
+        cooling_noise *= _COOLING
+        safe_noise = _safe_noise(fit, safe_snrs)
+    return noise_floor, safe_noise > noise_floor
 
 
 @kernel
@@ -82,7 +85,20 @@ def release(fit: Fit, k: int) -> None:
     rotation = np.empty(fit.residual.shape[1], np.complex64)
     fill_rotation(rotation, fit.cfos[k])
     for v in range(fit.residual.shape[0]):
-        _give_back(fit.residual[v], fit.fitted[k, v], rotation)
+        _leave(fit, k, v, rotation)
+
+
+@subkernel
+def _safe_noise(fit: Fit, safe_snrs: Doubles) -> float:
+    """The least of ‖hₖ‖²/(A·`safe_snrs[k]`), or 0 if there are none."""
+    noise = math.inf if safe_snrs.size else 0.0
+    for k in range(safe_snrs.size):
+        energy = broadcast(0.0)
+        for v in range(fit.taps.shape[1]):
+            for d in range(fit.taps.shape[2]):
+                energy += power(load(fit.taps, k, v, d))
+        noise = min(noise, total(energy) / (fit.carriers * safe_snrs[k]))
+    return noise
 
 
 @subkernel
@@ -106,7 +122,7 @@ def _faint_z(z_scores: Floats) -> float:
 
 
 @subkernel
-def _measure_empty_beams(fit: Fit, noise_floor: float) -> None:
+def _measure_empty_beams(fit: Fit, noise_floor: float, least: float) -> None:
     """The noise from the residual alone. It stands for the beams that no user then updates."""
     vectors, size = fit.residual.shape[:2]
     for v in range(vectors):
@@ -118,7 +134,7 @@ def _measure_empty_beams(fit: Fit, noise_floor: float) -> None:
             difference = real(value) - load(fit.residual, v, instant, 0, 1)
             rough += difference * difference
         store((rough if vectors > 1 else energy) / size, fit.measured_noise, v)
-        store(_assumed(energy / size, noise_floor), fit.assumed_noise, v)
+        store(larger(_assumed(energy / size, noise_floor), least), fit.assumed_noise, v)
 
 
 @subkernel
@@ -170,16 +186,11 @@ def _update_user(
 def _leave(fit: Fit, k: int, v: int, rotation: Samples) -> None:
     """Take user k out of a vector of beams."""
     if total(load(fit.unknowns, k, v)) > 0:
-        _give_back(fit.residual[v], fit.fitted[k, v], rotation)
-        clear_rows(fit.fitted[k, v], rotation.size)
+        for instant in range(rotation.size):
+            own = load(fit.fitted, k, v, instant) * rotation[instant]
+            store(load(fit.residual, v, instant) + own, fit.residual, v, instant)
         clear_rows(fit.taps[k, v], fit.taps.shape[2])
         store(broadcast(0.0), fit.unknowns, k, v)
-
-
-@subkernel
-def _give_back(block: Floats, fitted: Floats, rotation: Samples) -> None:
-    for instant in range(rotation.size):
-        store(load(block, instant) + load(fitted, instant) * rotation[instant], block, instant)
 
 
 @subkernel
@@ -189,12 +200,15 @@ def _isolate(fit: Fit, k: int, v: int, rotation: Samples) -> Lanes:
     Returns ‖w‖² − ‖u‖².
     """
     energy = inside = broadcast(0.0)
+    is_fitted = total(load(fit.unknowns, k, v)) > 0
+    residual, fitted = fit.residual[v], fit.fitted[k, v]
     for instant in range(rotation.size):
-        own = conj(conj(load(fit.residual, v, instant)) * rotation[instant])
-        own += load(fit.fitted, k, v, instant)
-        store(own, fit.residual, v, instant)
+        own = conj(conj(load(residual, instant)) * rotation[instant])
+        if is_fitted:
+            own += load(fitted, instant)
+        store(own, residual, instant)
         energy += power(own)
-    project_rows(fit.trainings[k], fit.taps.shape[2], fit.residual[v], fit.projected)
+    project_rows(fit.trainings[k], fit.taps.shape[2], residual, fit.projected)
     for d in range(fit.taps.shape[2]):
         inside += power(load(fit.projected, d))
     return larger(energy - inside, energy * ROUNDING + LEAST_NOISE)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from beamlock.dtypes import Doubles, Floats, Indices, Samples
-from beamlock.methods.joint.fit_state import MOST_LOAD, Fit
+from beamlock.methods.joint.sync.fit_state import MOST_LOAD, Fit
 from beamlock.simd.columns import join_columns
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, larger, real

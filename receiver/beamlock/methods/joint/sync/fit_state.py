@@ -30,7 +30,7 @@ class Fit(NamedTuple):
     residual: Floats
     """z less all fits, [vector, instant]"""
     fitted: Floats
-    """T·h, [user, vector, instant]"""
+    """T·h, [user, vector, instant]. It holds only where the user has `unknowns`."""
     taps: Floats
     """h, [user, vector, dimension]"""
     profiles: Doubles
@@ -48,6 +48,6 @@ class Fit(NamedTuple):
     block: Floats
     """Scratch, [instant]"""
     projected: Floats
-    """Scratch, [dimension]"""
+    """Scratch, [dimension] for each part of a search."""
     tap_powers: Floats
     """Scratch, real, [dimension]"""
