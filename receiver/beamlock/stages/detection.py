@@ -11,7 +11,7 @@ from beamlock.dtypes import Doubles, Floats, Samples, read_only
 from beamlock.methods.joint.detector import Detector
 from beamlock.methods.joint.frame_beams import BeamspaceFrame, FrameBeams
 from beamlock.methods.joint.operands import OperandBuilder
-from beamlock.methods.joint.sync import Channels
+from beamlock.methods.joint.sync import ChannelBasis, Channels
 from beamlock.stages.grid import Grid, OwnLayout, checked
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def detect(grid: Grid, blocks: ArrayLike, estimate: "Estimate") -> Detection:
             whitening = directions / np.sqrt(np.maximum(powers / noise_power, _LEAST_NOISE))
             samples, responses = samples @ whitening, responses @ whitening
     if heard.size and samples.any():
-        detector, bases = _detector(grid, count, antennas, heard.size)
+        detector, bases, every_carrier = _detector(grid, count, antennas, heard.size)
         scale = float(np.mean(np.abs(samples) ** 2, dtype=np.float64)) ** -0.5
         frame = np.zeros((1 + count, grid.cyclic_prefix + size, antennas), np.complex64)
         frame[1:, grid.cyclic_prefix :] = samples
@@ -66,6 +66,8 @@ def detect(grid: Grid, blocks: ArrayLike, estimate: "Estimate") -> Detection:
         channels = Channels(
             users=list(range(heard.size)),
             cfos=cfos[heard],
+            window=every_carrier,
+            delays=np.zeros(heard.size, np.int64),
             taps=responses[heard] @ bases.fourier.forward * (scale * (size / carriers) ** 0.5),
             errors=np.zeros(heard.size, np.float32),
             peak_z=[0.0] * heard.size,
@@ -81,8 +83,11 @@ def detect(grid: Grid, blocks: ArrayLike, estimate: "Estimate") -> Detection:
 
 
 @lru_cache(maxsize=8)
-def _detector(grid: Grid, blocks: int, antennas: int, users: int) -> tuple[Detector, Bases]:
+def _detector(
+    grid: Grid, blocks: int, antennas: int, users: int
+) -> tuple[Detector, Bases, ChannelBasis]:
     layout = OwnLayout(grid, blocks)
     # A caller's channels need lie in no delay window, so each carrier is its own dimension.
-    builder = OperandBuilder(layout, np.eye(len(grid.carriers), dtype=np.complex64))
-    return Detector(FrameBeams(layout.config(users, antennas)), builder, users), Bases(antennas)
+    every_carrier = ChannelBasis(layout, np.eye(len(grid.carriers), dtype=np.complex64))
+    beams = FrameBeams(layout.config(users, antennas))
+    return Detector(beams, OperandBuilder(layout), users), Bases(antennas), every_carrier

@@ -46,7 +46,7 @@ def estimate(grid: Grid, block: ArrayLike, training: ArrayLike, max_cfo: float =
     cfos = np.zeros(len(symbols))
     channels = np.zeros((*symbols.shape, samples.shape[1]), np.complex64)
     if found.users:
-        responses = sync.basis @ bases.to_antennas(bases.fourier, found.taps)
+        responses = found.responses() @ bases.fourier.back
         gains = (len(grid.carriers) / grid.fft_size) ** 0.5 / (scale * levels[found.users])
         cfos[found.users], channels[found.users] = found.cfos, responses * gains[:, None, None]
     return Estimate(cfos, channels, found.noise_floor / scale**2)
