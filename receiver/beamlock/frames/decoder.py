@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from beamlock.antennas.clipping import clipped_share
 from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
 from beamlock.decoding.user import UserDecoder
 from beamlock.dtypes import Samples
-from beamlock.frames.clipping import clipped_share
 from beamlock.frames.warm_up import set_ups_like, warm_up_frame
 from beamlock.methods import choose_method
 from beamlock.methods.frame_fit import FrameFitter

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
+from beamlock.antennas.clipping import clipped_share
 from beamlock.coding.convolutional import convolve
 from beamlock.coding.viterbi import unwind, viterbi
 from beamlock.decoding.equalized import Equalized
 from beamlock.decoding.soft_bits import SoftBits, hard_bytes
 from beamlock.decoding.user import UserDecoder
-from beamlock.frames.clipping import clipped_share
 from beamlock.waveform.constellation import half_spacing, modulate, nearest_points
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat

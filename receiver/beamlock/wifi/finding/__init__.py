@@ -1,0 +1,1 @@
+"""From samples to where frames begin, and their CFOs."""

@@ -1,0 +1,1 @@
+"""From the start of one frame to its header and its bytes."""

@@ -1,0 +1,31 @@
+"""From tracked symbols to bytes, by the demapper and the Viterbi decoder of our own waveform."""
+
+import numpy as np
+
+from beamlock.coding.convolutional import TAIL_BITS
+from beamlock.coding.viterbi import viterbi
+from beamlock.decoding.soft_bits import demap
+from beamlock.dtypes import Floats, Samples
+from beamlock.wifi.ppdu.carriers import FFT_SIZE
+from beamlock.wifi.ppdu.encoding import MIRRORED
+from beamlock.wifi.ppdu.modes import BASE_MODE, Mode
+
+# Zeros in front make a header whole bytes for the decoder: 6 + 18 bits, or 6 + 42.
+_FILLER_BITS = 6
+
+
+def soft_bits(symbols: Samples, precisions: Floats, mode: Mode) -> Floats:
+    """[symbol, bit of the mother code], from `symbols[symbol, bin]`. Positive means 1."""
+    planes = np.empty((len(symbols), max(mode.bits_per_carrier, 2), FFT_SIZE), np.float32)
+    demap(symbols, precisions, mode.half_spacing, planes)
+    # A punctured bit's place is −1, which clips to an empty carrier's, whose precision is 0.
+    return planes.reshape(len(symbols), -1).take(mode.places, axis=1, mode="clip")
+
+
+def header_field(values: Floats) -> int:
+    """`values[symbol, bin]` are a header's BPSK amplitudes, times their precisions."""
+    soft = np.empty(2 * _FILLER_BITS + len(values) * BASE_MODE.places.size, np.float32)
+    soft[2 * _FILLER_BITS :] = values.take(BASE_MODE.places, axis=1).ravel()
+    soft[: 2 * _FILLER_BITS] = -(float(np.vdot(values, values)) ** 0.5)
+    packed = viterbi(soft, (soft.size // 2 - TAIL_BITS) // 8).tobytes()
+    return int.from_bytes(packed.translate(MIRRORED), "little") >> _FILLER_BITS

@@ -1,0 +1,141 @@
+"""What a frame's preamble tells: its kind, its length, and the channel of its data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from beamlock.dtypes import Floats, Samples
+from beamlock.wifi.air import Air
+from beamlock.wifi.finding.long_training import Lock
+from beamlock.wifi.ppdu.carriers import (
+    FFT_SIZE,
+    GUARD_SAMPLES,
+    HT,
+    HT_TRAINING_AT,
+    LEGACY,
+    LEGACY_DATA_AT,
+    LONG_TRAINING_AT,
+    SIGNAL_AT,
+    SYMBOL_SAMPLES,
+)
+from beamlock.wifi.ppdu.encoding import signal_spectra
+from beamlock.wifi.ppdu.headers import Header, read_ht_field, read_legacy_field
+from beamlock.wifi.ppdu.modes import BASE_MODE
+from beamlock.wifi.reading.bits import header_field
+from beamlock.wifi.reading.combining import Combiner, fit_channel, maximum_ratio
+from beamlock.wifi.reading.smoothing import smooth
+from beamlock.wifi.reading.spectra import read_spectra
+from beamlock.wifi.reading.suppressing import smooth_under, suppress
+from beamlock.wifi.reading.tracking import Tracked, Tracker
+
+DAMAGED = "header"
+"""The kind of a frame whose header cannot be read."""
+
+# Both long trainings, three symbols that may be headers, and the place of HT's training.
+_BODIES = np.array(
+    [
+        *(LONG_TRAINING_AT, LONG_TRAINING_AT + FFT_SIZE),
+        *(SIGNAL_AT + GUARD_SAMPLES + SYMBOL_SAMPLES * np.arange(3)),
+        HT_TRAINING_AT + GUARD_SAMPLES,
+    ]
+)
+_SIGNALS = slice(2, 5)
+_BEFORE = SYMBOL_SAMPLES * np.arange(-4, 0)
+_TRAININGS = np.array([LEGACY.training] * 2)
+_TRUST = np.ones(2, np.float32)
+_LEGACY_TIME = LONG_TRAINING_AT + FFT_SIZE // 2
+# A symbol with this share of its power on the imaginary axis is no legacy data at 6 Mbit/s.
+_TURNED_SHARE = 0.7
+# 802.11ax repeats L-SIG. Legacy data correlate this well with it once in a million frames.
+_REPEATED = 0.72
+# The nearest codeword to noise agrees with 0.8 of its soft bits' weight, ±0.05.
+_AGREEMENT = 0.93
+
+
+class Preamble(NamedTuple):
+    lock: Lock
+    header: Header | str
+    """Or the kind of a frame that is not handled."""
+    stop: int
+    """The sample at which it says that the frame ends."""
+    fields: tuple[int, ...]
+    """L-SIG, and HT-SIG if there is one."""
+    signals: Tracked
+    """The three symbols after the long training."""
+    channel: Samples
+    training_symbols: int
+    """How many symbols `channel` was measured on."""
+    time: int
+    """When, from the frame's start."""
+    noise_powers: Floats
+    combiner: Combiner
+
+    def is_credible(self) -> bool:
+        """Whether L-SIG is more than the codeword that lies nearest to some noise."""
+        values = self.signals.symbols[0].real * self.combiner.precisions * LEGACY.is_data
+        sent = signal_spectra(self.fields[0])[0].real
+        return bool(values @ sent > _AGREEMENT * np.abs(values).sum())
+
+
+def read_preamble(air: Air, lock: Lock, *, careful: bool) -> Preamble:
+    """If `careful`, it suppresses what is on the air just before the frame and in its training."""
+    spectra = read_spectra(air, lock, _BODIES, lock.early_samples)
+    channel, noise_powers, _ = fit_channel(spectra[:2], _TRAININGS, _TRUST, spectra[0], 0.0)
+    others = None
+    if careful:
+        before = read_spectra(air, lock, _BEFORE, lock.early_samples)
+        others = np.concatenate([before, (spectra[:1] - spectra[1:2]) * np.float32(0.5**0.5)])
+        channel = smooth_under(channel, others, 2, LEGACY)
+        others = np.concatenate([before, spectra[:2] - channel * LEGACY.training])
+        combiner = suppress(channel, others, LEGACY)
+    else:
+        channel = smooth(channel, noise_powers * np.float32(0.5), LEGACY)
+        combiner = Combiner(*maximum_ratio(channel, noise_powers))
+    tracker = Tracker(_LEGACY_TIME, 2 * float(combiner.precisions.sum()))
+    pilots = LEGACY.pilots(0, 3)
+    signals = tracker.follow(spectra[_SIGNALS], _BODIES[_SIGNALS], combiner, pilots, None)
+    header, length, fields = _read_signals(signals.symbols * (combiner.precisions * LEGACY.is_data))
+    symbols, time = 2, _LEGACY_TIME
+    if isinstance(header, Header) and header.mode.mcs is not None:
+        # The sender may steer the rest of the frame otherwise.
+        symbols, time, channel = 1, int(_BODIES[-1]), spectra[-1] * HT.training
+        if others is None:
+            channel = smooth(channel, noise_powers, HT)
+            combiner = Combiner(*maximum_ratio(channel, noise_powers))
+        else:
+            channel = smooth_under(channel, others, 1, HT)
+            others = np.concatenate([others, spectra[-1:] - channel * HT.training])
+            combiner = suppress(channel, others, HT)
+    stop = lock.sample + length
+    return Preamble(
+        lock, header, stop, fields, signals, channel, symbols, time, noise_powers, combiner
+    )
+
+
+def _read_signals(values: Samples) -> tuple[Header | str, int, tuple[int, ...]]:
+    """The header or kind, the frame's samples, and the fields, from three weighted symbols."""
+    in_phase, quadrature = values.real, values.imag
+    legacy_field = header_field(in_phase[:1])
+    legacy = read_legacy_field(legacy_field)
+    if legacy is None or legacy.mode is BASE_MODE:
+        powers = np.square(values.view(np.float32)).reshape(3, -1, 2).sum(axis=1).tolist()
+        turned = [q / (i + q + 1e-30) for i, q in powers]
+        if turned[0] > 0.5 and read_ht_field(header_field(quadrature[:2])):
+            return "greenfield", LEGACY_DATA_AT + SYMBOL_SAMPLES, (legacy_field,)
+    if legacy is None:
+        return DAMAGED, LEGACY_DATA_AT, (legacy_field,)
+    found: Header | str | None = legacy
+    fields: tuple[int, ...] = (legacy_field,)
+    if legacy.mode is BASE_MODE:
+        if in_phase[0] @ in_phase[1] > _REPEATED * (sum(powers[0]) * sum(powers[1])) ** 0.5:
+            found = "he"
+        elif turned[2] > 0.5:
+            field = header_field(quadrature[1:])
+            if found := read_ht_field(field):
+                fields += (field,)
+            elif read_ht_field(header_field(np.array([in_phase[1], quadrature[2]]))):
+                found = "vht"  # VHT-SIG-A has HT-SIG's CRC
+            else:
+                found = DAMAGED if turned[2] > _TURNED_SHARE else legacy
+    assert found is not None
+    return found, (found if isinstance(found, Header) else legacy).frame_samples, fields

@@ -1,0 +1,100 @@
+"""From what was heard to a `Frame`: whose it is, and what was measured."""
+
+import math
+
+import numpy as np
+
+from beamlock.antennas.shapes import choose_shape
+from beamlock.config import Config
+from beamlock.config.wifi import ANY_ADDRESS
+from beamlock.results import Frame, UserResult
+from beamlock.standard import Wants
+from beamlock.wifi.heard import Heard
+from beamlock.wifi.ppdu import mac
+from beamlock.wifi.ppdu.carriers import FFT_SIZE, NUMBERS
+from beamlock.wifi.reading.smoothing import smooth
+
+
+class FrameReporter:
+    def __init__(self, config: Config) -> None:
+        self._sample_rate_hz, self._shape = (
+            config.waveform.sample_rate_hz,
+            choose_shape(config.array),
+        )
+        self._anyone = next((user.id for user in config.users if user.address == ANY_ADDRESS), None)
+        self._listed: dict[bytes | None, int] = {
+            bytes.fromhex(user.address.replace(":", "")): user.id
+            for user in config.users
+            if user.address and user.address != ANY_ADDRESS
+        }
+
+    def warm_up(self, antennas: int) -> None:
+        self._shape.directions(np.ones((1, FFT_SIZE, antennas), np.complex64))
+
+    def frame(self, heard: Heard, clipped: float, wants: Wants) -> Frame:
+        users: list[UserResult] = []
+        ignored = heard.preamble.header if isinstance(heard.preamble.header, str) else None
+        if heard.reading:
+            passed, failed = heard.reading.packets
+            # Only a checksum makes an address certain. A damaged frame goes by what it says.
+            senders: dict[int | None, list[bytes]] = {}
+            named = next(filter(None, map(mac.transmitter, (passed or failed).values())), None)
+            for packet in passed.values():
+                sender = self._listed.get(mac.transmitter(packet) or named, self._anyone)
+                senders.setdefault(sender, []).append(packet)
+            for user, packets in (senders or {self._listed.get(named, self._anyone): []}).items():
+                if user is not None:
+                    users.append(self._result(heard, user, packets, wants))
+            ignored = None if users else "unlisted" if passed else "checksum"
+        return Frame(
+            sample=heard.sample,
+            users=tuple(users),
+            clipped=clipped,
+            retries_skipped=not (wants.retries or heard.passed or heard.is_unhandled),
+            ignored=ignored,
+        )
+
+    def _result(self, heard: Heard, user: int, packets: list[bytes], wants: Wants) -> UserResult:
+        reading, fit, lock = heard.reading, heard.fit, heard.preamble.lock
+        assert reading is not None and fit is not None
+        header, tracked, carriers = reading.header, reading.tracked, reading.header.mode.carriers
+        symbols, noise = len(tracked.symbols), float(fit.noise_powers.sum()) / len(fit.channel)
+        channel, error_power = fit.channel, tracked.distance / (symbols * carriers.data.size)
+        evm = math.sqrt(error_power)
+        if not heard.is_alone:
+            # The quietest symbols tell the noise and the channel, and the code the wrong decisions.
+            powers = fit.symbol_powers
+            noise = min(noise, float(heard.preamble.noise_powers.mean()), float(np.median(powers)))
+            channel = reading.fit(reading.sent, np.minimum(noise / powers, 1)).channel
+            error_power = float(
+                np.mean(np.abs((tracked.symbols - reading.sent)[:, carriers.data]) ** 2)
+            )
+        errors = np.full(
+            len(channel), noise / (symbols + heard.preamble.training_symbols), np.float32
+        )
+        # Scaled so that the mean |H|² is the power at one antenna.
+        scale = carriers.active.size**0.5 / (FFT_SIZE * lock.gain)
+        response = smooth(channel, errors, carriers).T[carriers.active] * np.float32(scale)
+        response = np.ascontiguousarray(response)
+        noise_power = noise / (FFT_SIZE * lock.gain**2)
+        power = float(np.vdot(response, response).real) / response.size
+        numbered = [(mac.sequence_number(packet), packet) for packet in packets]
+        return UserResult(
+            user=user,
+            cfo=reading.cfo,
+            training_cfo=lock.cfo,
+            snr_db=10 * math.log10(power / noise_power) if power > 0 else None,
+            sinr_db=-10 * math.log10(error_power) if error_power > 0 else None,
+            evm=evm,
+            sequence=numbered[0][0] if packets else None,
+            payload=packets[0] if packets else None,
+            more_packets=tuple(numbered[1:]),
+            packets_failed=len(reading.packets.failed) if packets else 0,
+            rate_mbps=header.rate_mbps(self._sample_rate_hz),
+            mcs=header.mode.mcs,
+            symbols=tracked.symbols[:, carriers.data].ravel() if wants.symbols else None,
+            channel=response if wants.channels else None,
+            carriers=NUMBERS[carriers.active] if wants.channels else None,
+            noise_power=noise_power if wants.channels else None,
+            **self._shape.directions(response[None])[0]._asdict(),
+        )

@@ -1,0 +1,68 @@
+"""IEEE 802.11 as a `Standard`."""
+
+import numpy as np
+
+from beamlock.antennas.clipping import clipped_share
+from beamlock.antennas.window import WindowReader
+from beamlock.config import Config
+from beamlock.dtypes import Samples
+from beamlock.results import Frame
+from beamlock.standard import Wants
+from beamlock.wifi.air import Air
+from beamlock.wifi.ppdu import mac
+from beamlock.wifi.ppdu.carriers import FFT_SIZE, LEGACY_DATA_AT, LONG_TRAINING_AT
+from beamlock.wifi.ppdu.encoding import encode
+from beamlock.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES, Header
+from beamlock.wifi.ppdu.modes import BASE_MODE
+from beamlock.wifi.report import FrameReporter
+from beamlock.wifi.stretch import LOOK_BACK_SAMPLES, SAME_FRAME_SAMPLES, Stretch
+
+# A frame that crosses into the next stretch is read twice, so stretches are long against most.
+_STRETCH_SAMPLES = 1 << 16
+# Room for the search around the furthest frame, and for the start of one that collides with it.
+_SPARE_SAMPLES = 2048
+
+
+class WifiStandard:
+    stretch_samples = _STRETCH_SAMPLES
+    same_frame_samples = SAME_FRAME_SAMPLES
+    notice_samples = LEGACY_DATA_AT
+    frames_overlap = True
+
+    def __init__(self, config: Config) -> None:
+        self._read, self._reporter = WindowReader(config), FrameReporter(config)
+        self._antennas = config.array.antennas
+        spare = _SPARE_SAMPLES + self._read.margin_samples
+        self.before_samples = LOOK_BACK_SAMPLES + spare
+        self.after_samples = LONGEST_FRAME_SAMPLES + spare
+
+    def warm_up(self) -> None:
+        """One frame, with a sender that may not be listed, passes through every kernel."""
+        packet = mac.with_checksum(bytes(10))
+        signal = np.pad(encode(Header(BASE_MODE, len(packet)), packet, seed=1), LEGACY_DATA_AT)
+        samples = np.repeat(signal[:, None], self._antennas, axis=1)
+        self.receive(samples, 0, 0, self.stretch_samples, Wants())
+        self._reporter.warm_up(self._antennas)
+
+    def receive(
+        self, samples: Samples, first_sample: int, start: int, stop: int, wants: Wants
+    ) -> list[Frame]:
+        frames = []
+        for first in range(start, stop, self.stretch_samples):
+            last = first + self.stretch_samples
+            low = max(first - self.before_samples - first_sample, 0)
+            own = samples[low : max(last + self.after_samples - first_sample, low)]
+            air = Air(self._read, own, first_sample + low)
+            if air.stop <= first or air.first_sample >= last + SAME_FRAME_SAMPLES:
+                continue
+            with np.errstate(all="ignore"):
+                air.remove_dc(max(first, air.first_sample), min(last, air.stop))
+                for heard in Stretch(air, first, last, wants).frames():
+                    if heard.preamble.stop > air.stop and not (
+                        heard.reading and heard.reading.packets.passed
+                    ):
+                        continue
+                    at = heard.sample + LONG_TRAINING_AT - air.first_sample
+                    clipped = clipped_share(self._read(own, at, FFT_SIZE))
+                    frames.append(self._reporter.frame(heard, clipped, wants))
+        return frames
