@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
+from beamlock.antennas.locator import Locator
 from beamlock.config import Config
 from beamlock.dtypes import Samples
 from beamlock.methods.method import Equalizer
@@ -23,6 +24,7 @@ class StretchReceiver:
 
     def __init__(self, config: Config, equalizer: Equalizer | None = None) -> None:
         self.standard = choose_standard(config, equalizer)
+        self._locator = Locator(config) if config.needs_channels else None
         stretch = self.standard.stretch_samples
         self.piece_samples = stretch * max(
             _PIECE_ANTENNA_SAMPLES // (stretch * config.array.antennas), 1
@@ -31,6 +33,8 @@ class StretchReceiver:
 
     def warm_up(self) -> None:
         self.standard.warm_up()
+        if self._locator:
+            self._locator.warm_up()
 
     def first_stretch(self, first_sample: int) -> int:
         """Where the search of a stream begins. A frame may be placed just before the stream."""
@@ -60,7 +64,8 @@ class StretchReceiver:
     ) -> list[Frame]:
         first, end = self.reach(start, stop, first_sample, first_sample + len(samples))
         window = samples[first - first_sample : end - first_sample]
-        return self.standard.receive(window, first, start, stop, wants) if len(window) else []
+        frames = self.standard.receive(window, first, start, stop, wants) if len(window) else []
+        return list(map(self._locator, frames)) if self._locator else frames
 
 
 class EarlyGate:

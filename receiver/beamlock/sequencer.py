@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Literal
 
+from beamlock.antennas.locator import ReferenceUser
 from beamlock.config import Config
 from beamlock.results import Frame, UserResult
 from beamlock.standard import Standard
@@ -30,7 +31,8 @@ class Sequencer:
     """
 
     def __init__(self, config: Config, standard: Standard) -> None:
-        self._config, self.standard = config, standard
+        self.standard = standard
+        self.reference = None if config.array.reference_user is None else ReferenceUser(config)
         self._reports: dict[int, list[Frame]] = {}
         """Those that a stretch yet to come may repeat, by `sample // same_frame_samples`."""
         self._held: list[Frame] = []
@@ -54,10 +56,11 @@ class Sequencer:
         # A report may lie `reach` before its stretch, and its twin as far before that.
         oldest = done_until // reach - 3
         self._reports = {key: kept for key, kept in self._reports.items() if key >= oldest}
-        if not self.standard.frames_overlap:
-            return self._release(math.inf)
         certain = [frame.sample + 1 for frame in frames if settled]
-        return self._release(max([done_until - reach, *certain]))
+        overlap = self.standard.frames_overlap
+        due = self._release(max([done_until - reach, *certain]) if overlap else math.inf)
+        self._pass_losses(done_until - reach)
+        return due
 
     def lose_coherence(self, sample: int) -> None:
         """From this sample on, the antennas' phases may differ from before."""
@@ -70,8 +73,10 @@ class Sequencer:
         self._pass_losses(math.inf)
         return frames
 
-    def restart(self, *, retuned: bool = False) -> None:
+    def restart(self) -> None:
         """Forget what was learnt about the array: another stream begins, or it was retuned."""
+        if self.reference:
+            self.reference.forget()
 
     def _news_in(self, report: Frame) -> Frame | None:
         """`report` without what has been reported before."""
@@ -102,12 +107,9 @@ class Sequencer:
 
     def _in_order(self, frame: Frame) -> Frame:
         self._pass_losses(frame.sample + self.standard.same_frame_samples)
-        if self._config.needs_channels and not self._config.publish.channels:
-            bare = (replace(user, channel=None, carriers=None) for user in frame.users)
-            frame = replace(frame, users=tuple(bare))
-        return frame
+        return self.reference(frame) if self.reference else frame
 
     def _pass_losses(self, sample: float) -> None:
         while self._coherence_losses and self._coherence_losses[0] <= sample:
             self._coherence_losses.popleft()
-            self.restart(retuned=True)
+            self.restart()

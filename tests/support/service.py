@@ -16,6 +16,10 @@ from typer.testing import CliRunner
 from beamlock import Packet, Status
 from beamlock.messaging.sink import Sink
 from beamlock.service.daemon import run_daemon
+from beamlock.service.engine import Engine
+from beamlock.service.pipeline import Pipeline
+from beamlock.service.reporter import Reporter
+from beamlock_drivers.source import Chunk, End
 from beamlock_tools.cli import build_app
 from beamlock_tools.simulator import OneRing, Scene, Simulation, paper_config, senders_for
 
@@ -52,6 +56,38 @@ def delivered(messages):
 class Kept(Sink, list):
     def send(self, messages):
         self.extend(messages)
+
+
+class Script:
+    """A source of (first_sample, samples) pairs, None for a pause, and errors to raise."""
+
+    channels, live, total_samples, connected = ANTENNAS, False, None, True
+    bad_messages = overflows = timeouts = reopens = 0
+
+    def __init__(self, steps, epoch_ns=None):
+        self._steps, self._epoch_ns = list(steps)[::-1], epoch_ns
+
+    def read(self, out, timeout_s):
+        step = self._steps.pop() if self._steps else End()
+        if isinstance(step, Exception):
+            raise step
+        if not isinstance(step, tuple):
+            return step
+        first, samples = step
+        count = min(len(out), len(samples))
+        out[:count] = samples[:count]
+        if count < len(samples):
+            self._steps.append((first + count, samples[count:]))
+        return Chunk(first, count, time_ns=self._epoch_ns and self._epoch_ns + 1000 * first)
+
+
+engine_for = cache(Engine)
+
+
+def run(source, config=None, *, threaded=False, sink=None):
+    config, sink = config or small_config(), Kept() if sink is None else sink
+    Pipeline(engine_for(config), source, Reporter(config, [sink]), threaded=threaded).run()
+    return sink
 
 
 def free_port():

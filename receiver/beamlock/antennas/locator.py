@@ -97,23 +97,25 @@ class ReferenceUser:
         wave = self._shape.wave(array.reference_doa_deg or 0.0, array.reference_elevation_deg)
         self._tracker = AntennaTracker(wave, config.waveform.fft_size)
         self._has_warned = False
-        self.calibrated_at: int | None = None
-        """The `sample` of its last frame; None until it has been heard."""
+        self._calibrated_at: int | None = None
         self.phase_jumps = 0
 
-    def warm_up(self) -> None:
-        self._locator.warm_up()
+    def age_s(self, sample: int) -> float | None:
+        """How long before `sample` it last calibrated the array; None if it has not."""
+        if self._calibrated_at is None:
+            return None
+        return max(sample - self._calibrated_at, 0) / self._config.waveform.sample_rate_hz
 
     @property
     def errors(self) -> Errors | None:
         """What it has learnt of the antennas, beyond any file."""
-        if self.calibrated_at is None:
+        if self._calibrated_at is None:
             return None
         return Errors(self._tracker.gains, self._tracker.delay_samples)
 
     def forget(self) -> None:
         self._tracker.forget()
-        self.calibrated_at = None
+        self._calibrated_at = None
 
     def __call__(self, frame: Frame) -> Frame:
         for user in frame.users:
@@ -126,7 +128,7 @@ class ReferenceUser:
         if sounding.fit >= _LEAST_FIT:
             self.phase_jumps += self._tracker.update(sounding, cfo)
             if self._tracker.is_known.any():
-                self.calibrated_at = sample
+                self._calibrated_at = sample
         if not sounding.fit >= GOOD_FIT and not self._has_warned:
             self._has_warned = True
             log.warning(
@@ -141,7 +143,7 @@ class ReferenceUser:
         if channel is None or carriers is None:
             return user
         fields: Fields = {"sounding": None}
-        if is_calibrated := self.calibrated_at is not None:
+        if is_calibrated := self._calibrated_at is not None:
             delays = self._tracker.delay_samples / self._config.waveform.fft_size
             channel = np.ascontiguousarray(channel)
             channel = without_errors(channel, carriers, user.cfo, self._tracker.gains, delays)

@@ -16,6 +16,8 @@ from beamlock.dtypes import Doubles, Samples
 if TYPE_CHECKING:
     from beamlock.antennas.basis import Bases, Basis
 
+# Random phases leave their best plane wave about this many antennas' share of the power.
+_RANDOM_PEAK = 9.0
 _TINY = 1e-9
 
 
@@ -39,6 +41,8 @@ class Shape:
     """None where there are no angles."""
     widest_doa_deg = 360.0
     """A line and a panel cannot tell front from back, and so reach only 180°."""
+    poor_fit = 0.5
+    """An `array_fit` below this, for every user, shows phases that are all but random."""
 
     def __init__(self, positions: Doubles) -> None:
         self.positions = positions
@@ -73,6 +77,8 @@ class Placed(Shape):
         super().__init__(positions)
         aperture = Aperture(positions, spacing_wavelengths)
         self.aperture = aperture if aperture.rank else None
+        if spacing_wavelengths is None:
+            self.poor_fit = min(self.poor_fit, _RANDOM_PEAK / len(positions))
 
     def directions(self, channels: Samples) -> list[Direction]:
         if (aperture := self.aperture) is None:

@@ -95,4 +95,6 @@ class UserDecoder:
             symbols=data,
             group=equalized.group,
             array_fit=equalized.array_fit,
+            side_uncertain=equalized.side_uncertain,
+            signature=equalized.signature,
         )

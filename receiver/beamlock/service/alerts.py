@@ -2,7 +2,7 @@
 
 import logging
 
-from beamlock.antennas.shapes import choose_shape
+from beamlock.antennas.watch import ArrayWatch
 from beamlock.config import Config
 from beamlock.messaging.messages import Status
 from beamlock.results import Frame
@@ -11,20 +11,12 @@ from beamlock_drivers.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 
-_POOR_FIT = 0.5
-_POOR_FIT_FRAMES = 3
-_LEAST_ANTENNAS_FOR_FIT = 4
-
 
 class Alerts:
     def __init__(self, config: Config) -> None:
         self._events = ThrottledLog(log, interval_s=10)
         self._conditions = ThrottledLog(log, interval_s=600)
-        array = config.array
-        self._judges_fit = (
-            choose_shape(array).has_angles and array.antennas >= _LEAST_ANTENNAS_FOR_FIT
-        )
-        self._poor_fits = 0
+        self._array = ArrayWatch(config)
 
     def lost(self, instants: int, at_sample: int, totals: Status, *, live: bool) -> None:
         self._events.warning(
@@ -66,11 +58,5 @@ class Alerts:
                 100 * frame.clipped,
                 frame.sample,
             )
-        fits = [user.array_fit for user in frame.users if user.array_fit is not None]
-        if self._judges_fit and fits:
-            self._poor_fits = self._poor_fits + 1 if max(fits) < _POOR_FIT else 0
-            if self._poor_fits >= _POOR_FIT_FRAMES:
-                self._conditions.warning(
-                    "the array looks uncalibrated, so angles are unreliable; "
-                    'run `beamlock calibrate`, or set array.geometry = "unknown"'
-                )
+        if complaint := self._array.complaint(frame, totals.uptime_s):
+            log.warning("%s", complaint)

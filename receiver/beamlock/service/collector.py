@@ -39,6 +39,10 @@ class Collector:
         seconds["find"] += outcome.find_s
         seconds["decode"] += outcome.decode_s
         self.busy_s += outcome.wall_s
+        if reference := sequencer.reference:
+            totals, age_s = reporter.totals, reference.age_s(min(job.stop, job.end))
+            totals.calibrated, totals.calibration_age_s = age_s is not None, age_s
+            totals.phase_jumps = reference.phase_jumps
 
     def _report(self, run: Run, frames: list[Frame]) -> None:
         for frame in frames:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
 
+from beamlock.antennas.shapes import positions_wavelengths
 from beamlock.config import Config, ConfigError
 from beamlock.messaging.publisher import Publisher
 from beamlock.messaging.result_log import ResultLog
@@ -16,6 +17,7 @@ from beamlock.service.reporter import Reporter
 from beamlock.service.signals import StoppedEarly, StopRequest
 from beamlock_drivers.opening import open_source
 from beamlock_drivers.settings import SigmfSettings, SourceSettings, ZmqSettings
+from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import End, Source
 
 log = logging.getLogger(__name__)
@@ -66,6 +68,8 @@ def _open(config: Config, settings: SourceSettings, stack: ExitStack) -> Source:
         settings, channels=config.array.antennas, sample_rate_hz=config.waveform.sample_rate_hz
     )
     stack.callback(_close_unless_stuck, source)
+    if isinstance(source, SigmfSource):
+        source.compare_geometry(positions_wavelengths(config.array))
     return source
 
 

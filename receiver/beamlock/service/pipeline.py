@@ -190,6 +190,8 @@ class Pipeline:
         behind = self._share_behind(job.position)
         job.retries, job.decodes = behind < _SKIP_RETRIES_AT, behind < _DROP_FRAMES_AT
         job.scope = self._scope
+        if job.scope and (reference := self._collector.sequencer.reference):
+            job.antenna_errors = reference.errors
         self._dealt.append((run, self._pool.give(job)))
         self._dealt_at = now
 

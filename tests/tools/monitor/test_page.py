@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 import pytest
 import zmq
+from msgspec.structs import replace
 
 from beamlock import Scope, Status
 from beamlock.messaging.messages import to_parts
@@ -84,6 +85,19 @@ def test_the_page_through_a_daemons_life(publisher):
             fetched = read("performance.getEntriesByType('resource').map((entry) => entry.name)")
             assert f"{url}plotly.min.js" in fetched
             assert all(name.startswith(url) for name in fetched)
+
+            located = telemetry(elevation_deg=20, direct_doa_deg=55, side_uncertain=True)
+            circle = replace(SCOPE, angles_deg=[0.0, 180.0, 360.0])
+            panel = replace(SCOPE, elevations_deg=[-90, 90], spectrum_db=[-9, -8, -7, -6, -5, -4])
+            for scope, expression in (
+                (SCOPE, "spectrum.data[1].x[0] == 55 && users.textContent.includes('↑20.0 ?55.0')"),
+                (circle, "spectrum.data[0].r[1] == -20 && spectrum.data[1].theta[0] == 55"),
+                (panel, "spectrum.data[0].z[1][0] == -6 && spectrum.data[2].y[0] == 20"),
+                (panel, "spectrum.textContent.includes('user 7, side uncertain')"),
+                (replace(SCOPE, spectrum_db=None), "spectrum.textContent.includes('reference')"),
+            ):
+                wait_until(expression, "receiving", located, scope)
+            assert read("calibration.textContent") == "not calibrated"
 
             blind = Scope(levels_dbfs=[-9.0], angles_deg=None, spectrum_db=None, constellations={})
             no_angles = "spectrum.textContent.includes('geometry is unknown')"

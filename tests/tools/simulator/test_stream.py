@@ -132,7 +132,7 @@ def test_an_endless_stream_keeps_nothing():
 @pytest.mark.parametrize(
     ("build", "named"),
     [
-        (lambda: Sender(0, doa_deg=200), "doa_deg"),
+        (lambda: Sender(0, doa_deg=400), "doa_deg"),
         (lambda: Sender(0, snr_db=(5, 1)), "snr_db"),
         (lambda: Sender(0, cfo=float("nan")), "cfo"),
         (lambda: Scene(CONFIG, (Sender(0), Sender(0))), "same id"),

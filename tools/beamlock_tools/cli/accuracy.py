@@ -29,18 +29,21 @@ def command(
 
     from beamlock.config.checks import check_method_name
     from beamlock_tools.accuracy import print_tables, select_rows
+    from beamlock_tools.accuracy.angles import TABLE, print_angle_table
 
     for name in method or ():
         check_method_name(name, key="--method")
     if not names:
         for table, rows in select_rows(["*"]).items():
             print(f"{table}: {' '.join(row.name for row in rows)}\n")
+        print(f"{TABLE}: the whole table")
         return
     threadpool_limits(1)
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    all_met = print_angle_table(data, frames, seed) if {TABLE, "*"} & set(names) else True
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-        all_met = print_tables(
-            names,
+        all_met &= print_tables(
+            [name for name in names if name != TABLE],
             data=data,
             notes=notes,
             map_rows=pool.map if jobs > 1 else map,

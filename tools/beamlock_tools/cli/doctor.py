@@ -21,10 +21,10 @@ def _in_any_order(command: Callable[..., None]) -> Callable[..., None]:
     """Allows `CONFIG CAPTURE`, `CAPTURE CONFIG`, `CAPTURE --config CONFIG`, and either alone."""
 
     @functools.wraps(command)
-    def sorted_out(*, config: Path | None, capture: list[Path] | None, **flags: Any) -> None:
-        paths = [path for path in (config, *(capture or ())) if path is not None]
+    def sorted_out(*, config: Path | None, capture: list[str] | None, **flags: Any) -> None:
+        paths = [Path(path) for path in (config, *(capture or ())) if path is not None]
         config = flags["config_flag"] or next(filter(_is_set_up, paths), None)
-        command(config=config, capture=[path for path in paths if path is not config], **flags)
+        command(config=config, capture=[str(one) for one in paths if one is not config], **flags)
 
     return sorted_out
 

@@ -27,6 +27,7 @@ def command(
 ) -> None:
     """Write the configured source to SigMF, with its gaps marked."""
     from beamlock import ConfigError, load_config
+    from beamlock.antennas.shapes import positions_wavelengths
     from beamlock_drivers.opening import open_source
     from beamlock_drivers.settings import SigmfSettings
     from beamlock_drivers.sigmf.writer import SigmfWriter, recording_paths
@@ -38,8 +39,8 @@ def command(
     if setup.source is None:
         raise ConfigError(f"{config} has no [source] table: add one to say what to record")
     paths = recording_paths(output.resolve())
-    if isinstance(setup.source, SigmfSettings) and paths == recording_paths(
-        Path(setup.source.path).resolve()
+    if isinstance(setup.source, SigmfSettings) and any(
+        paths == recording_paths(Path(path).resolve()) for path in setup.source.paths
     ):
         raise InputError(f"{output} is the source itself: choose another name")
     if not force and any(path.exists() for path in paths):
@@ -57,6 +58,8 @@ def command(
             sample_rate_hz=rate_hz,
             datatype=datatype,
             center_frequency_hz=next(filter(None, frequencies_hz), None),
+            positions_wavelengths=positions_wavelengths(setup.array),
+            iq_corrected=bool(setup.source.swap_iq),
         ) as writer,
     ):
         recorder = Recorder(source, writer)

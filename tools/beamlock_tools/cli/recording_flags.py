@@ -20,7 +20,7 @@ _option = functools.partial(typer.Option, rich_help_panel="Reading the recording
 
 def _settings(
     capture: Annotated[
-        list[Path],
+        list[str],
         typer.Argument(
             help="A recording: SigMF, NumPy, MATLAB, HDF5, WAV, GNU Radio or bare samples; or a "
             "folder or list of files, one a channel."
@@ -43,7 +43,7 @@ def _settings(
         bool, _option("--ignore-datetime", help="Take no gap or offset from its times.")
     ] = False,
 ) -> SigmfSettings:
-    paths = tuple(str(path.absolute()) for path in capture or ())
+    paths = tuple(name if "://" in name else str(Path(name).absolute()) for name in capture or ())
     return SigmfSettings(
         paths[0] if len(paths) == 1 else paths,
         sample_format,
@@ -81,8 +81,11 @@ def as_source(capture: SigmfSettings, setup: "Config") -> SigmfSettings:
 
 
 def open_capture(settings: SigmfSettings, setup: "Config") -> "SigmfSource":
+    from beamlock.antennas.shapes import positions_wavelengths
     from beamlock_drivers.sigmf.source import SigmfSource
 
-    return SigmfSource(
+    source = SigmfSource(
         settings, channels=setup.array.antennas, sample_rate_hz=setup.waveform.sample_rate_hz
     )
+    source.compare_geometry(positions_wavelengths(setup.array))
+    return source

@@ -12,6 +12,7 @@ from beamlock_tools.terminal import progress
 
 if TYPE_CHECKING:
     from beamlock import Config
+    from beamlock_tools.simulator.channels import Echo
     from beamlock_tools.simulator.scene import BusyBand, GainStep, NoiseBurst, Span, Tone
 
 _PAPER_SET_UP = """\
@@ -57,6 +58,7 @@ def command(
     datatype: Annotated[str, typer.Option(help="A complex SigMF datatype.")] = "cf32_le",
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same file.")] = 0,
     angle: Annotated[str | None, _user("Degrees; by default spread from 30 to 150.")] = None,
+    elevation: Annotated[str, _user("Degrees above the level.")] = "0",
     snr_db: Annotated[str, _user("dB at one antenna.")] = "10",
     cfo: Annotated[str, _user("In carrier spacings.")] = "-0.2:0.2",
     delay: Annotated[str, _user("Samples until the first path.")] = "0",
@@ -74,6 +76,16 @@ def command(
     spread_deg: Annotated[float, _channel("One-ring: half-width of the angles, in degrees.")] = 5,
     taps: Annotated[int | None, _channel("One-ring: by default 10, or as many as fit.")] = None,
     doppler_hz: Annotated[float, _channel("One-ring: the largest Doppler shift.")] = 0,
+    line_of_sight: Annotated[
+        bool,
+        typer.Option(
+            "--line-of-sight", help="One path, and any --echo.", rich_help_panel="Channel"
+        ),
+    ] = False,
+    echo: Annotated[
+        list[str] | None,
+        _channel("Samples late, dB, degrees, elevation. May be repeated.", metavar="S,P,A,E"),
+    ] = None,
     gain_spread_db: Annotated[float, _radio("Gains differ by ± this many dB.")] = 0,
     noise_spread_db: Annotated[float, _radio("Noise powers differ by ± this many dB.")] = 0,
     phase_spread_deg: Annotated[float, _radio("Phases differ by ± this; 180 is uncalibrated.")] = 0,
@@ -132,11 +144,21 @@ def command(
             activity=activity,
             offset_samples=offsets,
             leak_dbc=leak_dbc,
+            elevation_deg=elevations,
         )
-        for offsets, *values in zip(_spans("--offset", offset, len(ids)), *columns, strict=True)
+        for offsets, elevations, *values in zip(
+            _spans("--offset", offset, len(ids)),
+            _spans("--elevation", elevation, len(ids)),
+            *columns,
+            strict=True,
+        )
     )
     if channel and (doppler_hz or taps is not None):
         raise InputError("--doppler-hz and --taps are for the one-ring model: leave out --channel")
+    if (line_of_sight or echo) and (channel or doppler_hz or taps is not None):
+        raise InputError(
+            "--line-of-sight and --echo do not go with --channel, --taps or --doppler-hz"
+        )
     if taps is None:
         taps = int(max(1, min(10, set_up.taps - max(bounds(span)[1] for span in delays))))
     shortest_gap, longest_gap = bounds(_spans("--gap", gap, 1)[0])
@@ -145,6 +167,8 @@ def command(
         senders,
         simulator.load_channel(channel, channel_array)
         if channel
+        else simulator.LineOfSight(tuple(map(_echo, echo or ())))
+        if line_of_sight or echo
         else simulator.OneRing(spread_deg, taps, doppler_hz=doppler_hz),
         frames=frames,
         motion=motion.value,
@@ -231,6 +255,14 @@ def _tone(text: str) -> "Tone":
     if len(numbers) not in (2, 3):
         raise typer.BadParameter("give CARRIER,DB or CARRIER,DB,ANGLE", param_hint="--tone")
     return Tone(*numbers)
+
+
+def _echo(text: str) -> "Echo":
+    from beamlock_tools.simulator import Echo
+
+    if text.count(",") not in (2, 3):
+        raise typer.BadParameter("give SAMPLES,DB,ANGLE[,ELEVATION]", param_hint="--echo")
+    return Echo(*_spans("--echo", text, text.count(",") + 1))
 
 
 def _burst(text: str) -> "NoiseBurst":

@@ -103,6 +103,10 @@ class _Patient:
         if self._sending and self._config.array.antennas > 1:
             others += self._array_findings(proven, blameless=_any_problem(others))
         yield from others
+        # Radios that drift or lie apart fit no array, however they are wired.
+        if not _any_problem(others):
+            results = (one for user in sorted(self._working) for one in self._heard[user])
+            yield from hardware.check_wiring(results, self._config)
         # A guess that no packet confirms is worth saying only where nothing else is wrong.
         for cause in self._remedies:
             if not cause.proven and (not _any_problem(others) or _is_plain(cause, self._config)):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from beamlock import Config, parse_config
+from beamlock.antennas.shapes import positions_wavelengths
 from beamlock.dtypes import Samples
 from beamlock_drivers.opening import open_source
 from beamlock_drivers.settings import SigmfSettings, SourceSettings
@@ -47,6 +48,8 @@ def examine(
     with closing(
         open_source(settings, channels=antennas, sample_rate_hz=waveform.sample_rate_hz)
     ) as source:
+        if isinstance(source, SigmfSource):
+            source.compare_geometry(positions_wavelengths(config.array))
         deadline_s = time.monotonic() + 2 * patience_s + wanted / waveform.sample_rate_hz
         for stretch in read_stretches(source, wanted, patience_s):
             stretches.append(stretch)

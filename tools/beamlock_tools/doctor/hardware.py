@@ -1,13 +1,14 @@
 """Checks of the converters, of the array, and of this machine."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 import beamlock
-from beamlock import Config
+from beamlock import Config, UserResult
 from beamlock.antennas.calibration import load_calibration
+from beamlock.antennas.wiring import WiringCheck
 from beamlock.dtypes import Doubles, Samples
 from beamlock.service.sizing import core_count
 from beamlock_tools.doctor.disturbances import decibels
@@ -110,6 +111,15 @@ def check_coherence(samples: Samples, *, several_users: bool, packets_fail: bool
         )
     text = f"the phase holds between {judged.sum()} of {judged.size} neighbours"
     return Finding("coherence", "ok", text + ("" if judged.all() else "; the rest cannot be told"))
+
+
+def check_wiring(results: Iterable[UserResult], config: Config) -> Iterator[Finding]:
+    """Says nothing if nobody is in line of sight, or the array is too small to tell."""
+    check = WiringCheck(config)
+    for result in results:
+        check.add(result)
+    if verdict := check.verdict():
+        yield Finding("wiring", "ok" if verdict.fits else "problem", verdict.text)
 
 
 def check_speed(samples: Samples, config: Config, *, live: bool) -> Finding:

@@ -17,6 +17,8 @@ SILENT_AFTER_S = 3.0
 MOST_USERS = 32
 
 _BINS = round(WINDOW_S / BIN_S)
+_ANGLES = ("doa_deg", "spread_deg", "elevation_deg", "direct_doa_deg", "direct_elevation_deg")
+_SHOWN = (*_ANGLES, "side_uncertain", "cfo", "cfo_hz", "snr_db", "sinr_db")
 _LOSSES = ("samples_lost", "frames_dropped", "frames_failed", "frames_clipped", "bad_messages")
 
 
@@ -58,14 +60,13 @@ class _User:
         bins = {entry.index: entry for entry in self._bins}
         newest = int(now // BIN_S)
         window = [bins.get(index) for index in range(newest - _BINS, newest)]
-        shown = ("doa_deg", "spread_deg", "cfo", "cfo_hz", "snr_db", "sinr_db")
         return {
             "id": self.latest.user,
             "heard": now - self.heard_at < SILENT_AFTER_S,
             "frames": self.frames,
             "failures": self.failures,
             "constellation": self.constellation,
-            **{name: getattr(self.latest, name) for name in shown},
+            **{name: getattr(self.latest, name) for name in _SHOWN},
             "history": {
                 name: [entry and entry.mean(name) for entry in window]
                 for name in ("cfo", "sinr_db", "error_rate")
@@ -112,6 +113,9 @@ class History:
             "configured": status.users if status else (),
             "levels_dbfs": scope and scope.levels_dbfs,
             "angles_deg": scope and scope.angles_deg,
+            "elevations_deg": scope and scope.elevations_deg,
+            "calibrated": status and status.calibrated,
+            "calibration_age_s": status and status.calibration_age_s,
             "spectrum_db": scope and scope.spectrum_db,
             "counters": status and {name: getattr(status, name) for name in ("frames", *_LOSSES)},
             "load": self._load(now),

@@ -1,7 +1,7 @@
 """A seeded stream of array samples, with the truth about every frame in it."""
 
 from beamlock_tools.simulator.channel_files import load_channel
-from beamlock_tools.simulator.channels import OneRing
+from beamlock_tools.simulator.channels import Echo, LineOfSight, OneRing
 from beamlock_tools.simulator.presets import bench_top_config, paper_config, senders_for
 from beamlock_tools.simulator.scene import (
     BusyBand,
@@ -17,9 +17,11 @@ from beamlock_tools.simulator.truth import FrameTruth, UserTruth
 
 __all__ = [
     "BusyBand",
+    "Echo",
     "FrameTruth",
     "Frontend",
     "GainStep",
+    "LineOfSight",
     "NoiseBurst",
     "OneRing",
     "Piece",

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from beamlock.dtypes import Samples
-from beamlock_tools.simulator.channels import complex_normal, phasors, sum_rays
+from beamlock_tools.simulator.channels import complex_normal, phasors, sum_waves
 from beamlock_tools.simulator.delay import delay_filters
 from beamlock_tools.simulator.scene import Scene, bounds
 
@@ -51,19 +51,22 @@ class Radios:
         if frontend.dc_db is not None:
             self._dc = phasors(np.pi * dc_phase) * noise_rms * 10 ** (frontend.dc_db / 20)
 
-    def shape(self, first_tap: int, taps: Samples) -> tuple[int, Samples]:
+    def shape(self, first_tap: int, taps: Samples, cfo: float = 0) -> tuple[int, Samples]:
         """Put each antenna's gain and delay into channel taps [..., tap, antenna]."""
         taps = taps * self.gains
         if not self.delay_samples.any():
             return first_tap, taps
+        # An antenna delays the sender's turning carrier too.
+        taps *= phasors(
+            -2 * np.pi * cfo / self._scene.config.waveform.fft_size * self.delay_samples
+        )
         first, filters = delay_filters(self.delay_samples)
         return first_tap + first, fftconvolve(taps, filters[None], axes=-2)
 
     def plane_wave(self, power_db: float, doa_deg: float) -> Samples:
         """[antenna]: what each gives for a wave of that power over the noise."""
         amplitude = math.sqrt(self.noise_power * 10 ** (power_db / 10))
-        cosine = np.cos(np.radians([doa_deg]))
-        wave = sum_rays(np.full(1, amplitude, np.complex64), cosine, self._scene.config)
+        wave = sum_waves(np.full(1, amplitude, np.complex64), [doa_deg], 0.0, self._scene.config)
         received: Samples = wave * self.gains
         return received
 

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from beamlock import Transmitter
 from beamlock.config import User
 from beamlock.dtypes import Doubles, Samples
-from beamlock_tools.simulator.channels import Place, phasors
+from beamlock_tools.simulator.channels import Place, Rays, phasors
 from beamlock_tools.simulator.delay import delay_filters, resample
 from beamlock_tools.simulator.frontend import Radios, unbalance
 from beamlock_tools.simulator.scene import Scene, bounds
@@ -55,6 +55,8 @@ class _State:
     taps: Samples
     """[Doppler line, tap, antenna]"""
     doppler_hz: tuple[float, ...]
+    elevation_deg: float | None
+    rays: Rays | None
 
 
 class Link:
@@ -66,12 +68,14 @@ class Link:
             config = msgspec.structs.replace(config, users=(User(sender.id),))
         self._transmitter = Transmitter(config, sender.id)
         # A stream for each purpose, so that changing one thing in a scene redraws nothing else.
-        seeds = np.random.SeedSequence([scene.seed, 1, sender.id]).spawn(5)
+        seeds = np.random.SeedSequence([scene.seed, 1, sender.id]).spawn(6)
         self._channel_seed = seeds[0]
         self._channel_rng, self._span_rng, self._traffic_rng, self._phase_rng = map(
             np.random.default_rng, seeds[:4]
         )
         self._offset_rng = np.random.default_rng(seeds[4])
+        self._elevation_rng = np.random.default_rng(seeds[5])
+        self._elevation_deg: float | None = None
         self._offset: int | None = None
         self._free_from: int | None = None
         self._swing_phases, self._swing_rates = self._span_rng.random((2, len(_SPANS)))
@@ -117,6 +121,8 @@ class Link:
             clock_ppm=state.clock_ppm,
             taps=np.tensordot(phasors(doppler_steps * start), state.taps, 1),
             first_tap=state.first_tap,
+            elevation_deg=state.elevation_deg,
+            rays=state.rays,
         )
         copies = (turns[:, :, None] * delayed[:, None, :]).reshape(instants.size, -1)
         return Arrival(first_sample, copies, state.taps.reshape(-1, antennas), truth)
@@ -155,11 +161,23 @@ class Link:
         if scene.motion == "drift":
             # The same scatterers every time: they move along with the sender.
             self._channel_rng = np.random.default_rng(self._channel_seed)
-        place = Place(self._index, doa_deg, max(scene.config.taps - 1 - delay_samples, 0))
+        if self._elevation_deg is None or scene.motion == "redraw":
+            self._elevation_deg = self._elevation_rng.uniform(*bounds(self._sender.elevation_deg))
+        room_samples = max(scene.config.taps - 1 - delay_samples, 0)
+        place = Place(self._index, doa_deg, room_samples, self._elevation_deg)
         paths = scene.channel.draw(self._channel_rng, scene.config, place)
         first_tap, filters = delay_filters(paths.delay_samples + delay_samples)
         amplitude = math.sqrt(self._radios.noise_power * 10 ** (snr_db / 10))
-        first_tap, taps = self._radios.shape(first_tap, amplitude * (filters @ paths.gains))
+        first_tap, taps = self._radios.shape(first_tap, amplitude * (filters @ paths.gains), cfo)
         return _State(
-            paths.doa_deg, snr_db, cfo, delay_samples, clock_ppm, first_tap, taps, paths.doppler_hz
+            paths.doa_deg,
+            snr_db,
+            cfo,
+            delay_samples,
+            clock_ppm,
+            first_tap,
+            taps,
+            paths.doppler_hz,
+            paths.elevation_deg,
+            paths.rays,
         )

@@ -6,6 +6,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+from beamlock.antennas.shapes import positions_wavelengths
 from beamlock_drivers.sigmf.writer import SigmfWriter
 from beamlock_tools.simulator.scene import Scene
 from beamlock_tools.simulator.stream import Simulation
@@ -22,12 +23,15 @@ def write_recording(
     advance: Callable[[float], None] = lambda frames: None,
 ) -> Path:
     """Write one annotation for each packet sent, and return the metadata file."""
-    simulation = Simulation(scene)
+    simulation, config = Simulation(scene), scene.config
+    frequency_hz = getattr(config.source, "center_frequency_hz", None)
     with SigmfWriter(
         path,
         channels=scene.config.array.antennas,
         sample_rate_hz=scene.config.waveform.sample_rate_hz,
         datatype=datatype,
+        center_frequency_hz=frequency_hz,
+        positions_wavelengths=positions_wavelengths(config.array) if frequency_hz else None,
         fields={
             "core:description": "Simulated: not received over the air",
             "beamlock:truth_version": TRUTH_VERSION,
@@ -51,5 +55,6 @@ def _annotation(frame: int, user: UserTruth) -> dict[str, Any]:
         "core:label": f"user {user.user}",
         "beamlock:frame": frame,
         **{f"beamlock:{name}": getattr(user, name) for name in names},
+        **({"beamlock:elevation_deg": user.elevation_deg} if user.elevation_deg else {}),
         "beamlock:payload": base64.b64encode(user.payload).decode(),
     }

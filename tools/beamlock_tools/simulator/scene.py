@@ -5,8 +5,9 @@ from math import inf
 from typing import Literal, Self
 
 from beamlock import Config
+from beamlock.antennas.shapes import stated_shape
 from beamlock_drivers.source import InputError
-from beamlock_tools.simulator.channels import Channel, OneRing
+from beamlock_tools.simulator.channels import Channel, LineOfSight, OneRing
 
 Span = float | tuple[float, float]
 """A value, or the bounds between which it is drawn uniformly."""
@@ -53,11 +54,13 @@ class Sender:
     """
     leak_dbc: float | None = None
     """Its carrier leaks all the time, this far above its frames' power."""
+    elevation_deg: Span = 0.0
 
     def __post_init__(self) -> None:
-        _check(self, id=(0, 65535), doa_deg=(0, 180), snr_db=_DECIBELS, cfo=(-2048, 2048))
+        _check(self, id=(0, 65535), doa_deg=(0, 360), snr_db=_DECIBELS, cfo=(-2048, 2048))
         _check(self, clock_ppm=(-1000, 1000), phase_noise_deg=(0, 360), activity=(0, 1))
         _check(self, iq_gain_db=(-20, 20), iq_phase_deg=(-90, 90), leak_dbc=_DECIBELS)
+        _check(self, elevation_deg=(-90, 90))
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class Tone:
     doa_deg: float = 90.0
 
     def __post_init__(self) -> None:
-        _check(self, carrier=(-2048, 2048), power_db=_DECIBELS, doa_deg=(0, 180))
+        _check(self, carrier=(-2048, 2048), power_db=_DECIBELS, doa_deg=(0, 360))
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ class NoiseBurst:
     """From the frame's start to the burst's. By default anywhere within the frame."""
 
     def __post_init__(self) -> None:
-        _check(self, power_db=_DECIBELS, doa_deg=(0, 180))
+        _check(self, power_db=_DECIBELS, doa_deg=(0, 360))
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ class BusyBand:
     share: float = 0.5
 
     def __post_init__(self) -> None:
-        _check(self, power_db=_DECIBELS, doa_deg=(0, 180), stretch_samples=(1, inf), share=(0, 1))
+        _check(self, power_db=_DECIBELS, doa_deg=(0, 360), stretch_samples=(1, inf), share=(0, 1))
 
 
 @dataclass(frozen=True)
@@ -185,6 +188,11 @@ class Scene:
         if isinstance(self.channel, OneRing):
             _check(self.channel, spread_deg=(0, 180), taps=(1, self.config.waveform.fft_size))
             _check(self.channel, doppler_hz=(0, self.config.waveform.sample_rate_hz))
+        for echo in self.channel.echoes if isinstance(self.channel, LineOfSight) else ():
+            _check(echo, delay_samples=within_a_block, gain_db=_DECIBELS)
+            _check(echo, doa_deg=(0, 360), elevation_deg=(-90, 90))
+        for sender in self.senders:
+            _check(sender, doa_deg=(0, stated_shape(self.config.array).widest_doa_deg))
         if len({sender.id for sender in self.senders}) < len(self.senders):
             raise InputError("two senders have the same id; give each its own")
         antennas = self.config.array.antennas

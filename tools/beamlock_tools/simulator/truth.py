@@ -7,7 +7,7 @@ import numpy as np
 from beamlock import Config
 from beamlock.dtypes import Samples
 from beamlock.waveform.layout import Layout
-from beamlock_tools.simulator.channels import phasors
+from beamlock_tools.simulator.channels import Rays, phasors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +29,9 @@ class UserTruth:
     """The channel at the frame's start, [tap, antenna], with every gain but without the CFO."""
     first_tap: int
     """The delay of `taps[0]`, which a fractional delay's ringing makes negative."""
+    elevation_deg: float | None = None
+    rays: Rays | None = None
+    """Where the channel is a few plane waves. Their delays count from `start` + `delay_samples`."""
 
     def response(self, config: Config) -> Samples:
         """The channel as [active carrier, antenna]."""

@@ -20,8 +20,8 @@ _GRID_STEP = 0.06
 _LARGEST_STEP = 0.2
 # Directions times antennas, 32 MiB. A wider array gets a coarser grid, and may miss its main lobe.
 _MOST_GRID_VALUES = 1 << 22
-# A level array sees cos ψ. At 15° a phase error moves ψ four times as much as it moves φ.
-_LEAST_ELEVATION_DEG = 15.0
+# A level array sees cos ψ. At 8° a phase error moves ψ seven times as much as it moves φ.
+_LEAST_ELEVATION_DEG = 8.0
 # A line or a normal within 30° of the vertical counts as upright.
 _UPRIGHT = math.cos(math.radians(30))
 

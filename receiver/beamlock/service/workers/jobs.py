@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from beamlock.antennas.calibration import Errors
 from beamlock.messaging.messages import Scope
 from beamlock.results import Frame
 
@@ -30,6 +31,8 @@ class Job:
     retries: bool = True
     scope: Literal["frame", "anything"] | None = None
     """What to make a scope of, if there is one."""
+    antenna_errors: Errors | None = None
+    """For the scope: what a reference user has shown so far."""
 
     @property
     def own_instants(self) -> int:

@@ -52,7 +52,7 @@ class JobRunner:
             reports = self._receive(job, samples, first, range(start, stop), early, outcome)
             outcome.reports += self._after_scope(job, samples, first, reports, outcome)
         if job.scope == "anything" and not outcome.scope and len(samples):
-            outcome.scope = self._scope_maker.measure(samples)
+            outcome.scope = self._scope_maker.measure(samples, (), job.antenna_errors)
         if early and early.next_settled is not None and is_tentative:
             # The rest of a frame that is still on air may yet let a damaged packet through.
             outcome.reports.sort(key=lambda frame: frame.sample)
@@ -101,7 +101,7 @@ class JobRunner:
             return reports
         if frame := next((frame for frame in reports if frame.users), None):
             on_air = samples[max(frame.sample - first_sample, 0) :][: self._standard.notice_samples]
-            outcome.scope = self._scope_maker.measure(on_air, frame.users)
+            outcome.scope = self._scope_maker.measure(on_air, frame.users, job.antenna_errors)
         if self._publish.symbols:
             return reports
         return [

@@ -1,5 +1,6 @@
 // Asks for the state a few times a second. All text goes in through textContent.
-import { colourOf, drawConstellation, drawHistory, drawLevels, drawLoad, drawSpectrum } from "./plots.js";
+import { drawSpectrum } from "./angles.js";
+import { colourOf, drawConstellation, drawHistory, drawLevels, drawLoad } from "./plots.js";
 
 const PERIOD_MS = 200;
 const TIMEOUT_MS = 3000;
@@ -14,6 +15,7 @@ const COUNTERS = {
 
 const element = (id) => document.getElementById(id);
 const fixed = (value, digits) => (value === null ? "–" : value.toFixed(digits));
+const bearing = (doa, elevation) => fixed(doa, 1) + (elevation === null ? "" : ` ↑${fixed(elevation, 1)}`);
 const whole = (value) => value.toLocaleString("en");
 
 function announce(text, mood, stale) {
@@ -45,7 +47,9 @@ function tableRow(cells, className) {
 function showUsers(state) {
   element("users").replaceChildren(...state.users.map((user) => {
     const row = tableRow([
-      `${user.id}${user.heard ? "" : " (silent)"}`, fixed(user.doa_deg, 1), fixed(user.cfo, 3),
+      `${user.id}${user.heard ? "" : " (silent)"}`,
+      bearing(user.doa_deg, user.elevation_deg) + (user.side_uncertain ? " ?" : ""),
+      bearing(user.direct_doa_deg, user.direct_elevation_deg), fixed(user.cfo, 3),
       fixed(user.cfo_hz, 0), fixed(user.snr_db, 1), fixed(user.sinr_db, 1),
       whole(user.frames), whole(user.failures),
     ], user.heard ? "" : "silent");
@@ -61,6 +65,13 @@ function showUsers(state) {
   while (box.children.length < state.users.length) box.append(document.createElement("canvas"));
   while (box.children.length > state.users.length) box.lastChild.remove();
   state.users.forEach((user, at) => drawConstellation(box.children[at], user, colourOf(state, user.id)));
+}
+
+function showCalibration(state) {
+  const age = state.calibration_age_s;
+  element("calibration").textContent = state.calibrated === null ? ""
+    : !state.calibrated ? "not calibrated"
+    : age === null ? "calibrated by a file" : `calibrated ${age.toFixed(1)} s ago`;
 }
 
 function showCounters(counters) {
@@ -83,6 +94,7 @@ function show(state) {
   element("endpoint").textContent = state.endpoint;
   announceCondition(state);
   showUsers(state);
+  showCalibration(state);
   showCounters(state.counters);
   drawSpectrum(state);
   for (const chart of updates ? [slowCharts[updates % slowCharts.length]] : slowCharts) chart(state);

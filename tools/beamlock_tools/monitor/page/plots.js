@@ -1,7 +1,7 @@
 // Draws the charts. Only numbers reach Plotly, which would read markup in a string.
 
 const PALETTE = ["#56b4e9", "#f0a830", "#3ecf9a", "#e58ac0", "#f0e442", "#a99bff", "#ff7f50", "#c8d0dc"];
-const GRID = "#2a3342";
+export const GRID = "#2a3342";
 const MUTED = "#8f9bad";
 const ALARM = "#ff6b6b";
 
@@ -10,7 +10,7 @@ export function colourOf(state, id) {
   return PALETTE[(place < 0 ? id : place) % PALETTE.length];
 }
 
-function draw(id, traces, x, y, more = {}) {
+export function draw(id, traces, x, y, more = {}) {
   const axis = { gridcolor: GRID, zeroline: false, fixedrange: true };
   const layout = {
     margin: { l: 46, r: 16, t: 8, b: 26, pad: 5 },
@@ -27,45 +27,17 @@ function draw(id, traces, x, y, more = {}) {
   Plotly.react(box, traces, layout, { displayModeBar: false });
 }
 
-function drawNote(id, text) {
+export function drawNote(id, text) {
   const note = { text, showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5 };
   draw(id, [], { visible: false }, { visible: false }, { annotations: [note] });
 }
 
 // Whole steps keep an axis still while the values jitter.
-function steadyRange(values, step) {
+export function steadyRange(values, step) {
   const known = values.filter((value) => value !== null);
   if (!known.length) return [-step, step];
   const [low, high] = [Math.min(...known), Math.max(...known)];
   return [step * Math.floor(low / step - 0.2), step * Math.ceil(high / step + 0.2)];
-}
-
-export function drawSpectrum(state) {
-  if (!state.spectrum_db) {
-    drawNote("spectrum", state.levels_dbfs ? "No angles: the array's geometry is unknown" : "No samples yet");
-    return;
-  }
-  const placed = state.users.filter((user) => user.heard && user.doa_deg !== null);
-  placed.sort((a, b) => a.doa_deg - b.doa_deg);
-  const shapes = placed.map((user) => {
-    const half = Math.max(user.spread_deg ?? 0, 0.4);
-    return {
-      type: "rect", x0: user.doa_deg - half, x1: user.doa_deg + half, yref: "paper", y0: 0, y1: 1,
-      fillcolor: colourOf(state, user.id), opacity: 0.25, line: { width: 0 }, layer: "below",
-    };
-  });
-  // Neighbours' labels go on different lines.
-  const annotations = placed.map((user, at) => ({
-    text: `user ${Number(user.id)}`, x: user.doa_deg, yref: "paper", y: 1, yanchor: "bottom",
-    yshift: 14 * (at % 2), showarrow: false, font: { color: colourOf(state, user.id), size: 12 },
-  }));
-  draw(
-    "spectrum",
-    [{ x: state.angles_deg, y: state.spectrum_db, name: "", line: { color: "#dde3ec", width: 1.2 } }],
-    { range: [0, 180], dtick: 30, ticksuffix: "°" },
-    { range: steadyRange(state.spectrum_db, 10) },
-    { shapes, annotations, margin: { l: 46, r: 16, t: 36, b: 26, pad: 5 } },
-  );
 }
 
 export function drawLevels(state) {
