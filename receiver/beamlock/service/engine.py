@@ -40,6 +40,7 @@ class Engine:
             ["loading kernels; a first start compiles them, which takes a while"],
         )
         excuse.start()
+        threadpool_limits(1)  # or the tables built below would round differently on each machine
         try:
             _spare_numba_its_blas()
             self.stretches = StretchReceiver(config)
@@ -48,7 +49,7 @@ class Engine:
             window.warm_up()
         finally:
             excuse.cancel()
-        threadpool_limits(1)
+        threadpool_limits(1)  # for the libraries that have been loaded since
         # A full collection over Numba's objects would hold up a live stream for many frames.
         gc.freeze()
 
