@@ -9,16 +9,19 @@ from beamlock.wifi.air import Air
 from beamlock.wifi.finding.long_training import lock_on
 from beamlock.wifi.finding.short_training import Candidate
 from beamlock.wifi.finding.whitening import whitener_before
+from beamlock.wifi.ppdu.carriers import FFT_SIZE
 from beamlock.wifi.ppdu.headers import Header
-from beamlock.wifi.reading.combining import Fit
+from beamlock.wifi.reading.combining import NOISE_FLOOR, Fit, extent
 from beamlock.wifi.reading.payload import Reading, read_payload, refit
 from beamlock.wifi.reading.preamble import DAMAGED, Preamble, read_preamble
 
 _MOST_REFITS = 4
 # A refit that leaves more than this share of the distance from the decisions is the last.
 _STALLED = 0.97
-# What a real transmitter's own distortion may leave unexplained: −27 dB.
-_DISTORTION = 0.002
+# What a real transmitter's own distortion may leave on its worst symbol: −20 dB.
+_DISTORTION = 0.01
+# How much more than another a symbol may have left on it: a factor, and standard deviations.
+_OVER_TRAINING, _OVER_OTHERS = (1.3, 10.0), (1.5, 16.0)
 
 
 @dataclass(eq=False)
@@ -51,6 +54,10 @@ class Heard:
     @property
     def is_unhandled(self) -> bool:
         return isinstance(self.preamble.header, str) and self.preamble.header != DAMAGED
+
+    @property
+    def has_more_trainings(self) -> bool:
+        return self.is_unhandled or len(self.preamble.fields) > 1
 
     def overlaps(self, start: int, stop: int) -> bool:
         return self.sample < stop and start < self.stop
@@ -97,13 +104,10 @@ def _merit(reading: Reading) -> tuple[int, bool, float]:
 
 def _is_steady(fit: Fit, preamble: Preamble) -> bool:
     """Whether every symbol has as much left on it as the training had, and as the others."""
-    powers, antennas = fit.symbol_powers, len(fit.channel)
-    scatter = (preamble.combiner.precisions.size * antennas) ** -0.5
+    scatter = (FFT_SIZE * len(fit.channel)) ** -0.5
     signal = float(np.vdot(fit.channel, fit.channel).real) / fit.channel.size
-    noise = float(preamble.noise_powers.sum()) / antennas
-    most, least = float(powers.max()), float(powers.min())
-    return most < float(
-        min(
-            (1.3 + 10 * scatter) * noise + _DISTORTION * signal, (1.5 + 16 * scatter) * least + 1e-5
-        )
-    )
+    (least, _, most), noise = extent(fit.symbol_powers), extent(preamble.noise_powers)[1]
+    over_training = _OVER_TRAINING[0] + _OVER_TRAINING[1] * scatter
+    over_others = _OVER_OTHERS[0] + _OVER_OTHERS[1] * scatter
+    allowed = min(over_training * noise, over_others * least) + _DISTORTION * signal
+    return bool(most < allowed + NOISE_FLOOR)

@@ -12,6 +12,7 @@ from beamlock.standard import Wants
 from beamlock.wifi.heard import Heard
 from beamlock.wifi.ppdu import mac
 from beamlock.wifi.ppdu.carriers import FFT_SIZE, NUMBERS
+from beamlock.wifi.reading.combining import extent
 from beamlock.wifi.reading.smoothing import smooth
 
 
@@ -58,7 +59,7 @@ class FrameReporter:
         reading, fit, lock = heard.reading, heard.fit, heard.preamble.lock
         assert reading is not None and fit is not None
         header, tracked, carriers = reading.header, reading.tracked, reading.header.mode.carriers
-        symbols, noise = len(tracked.symbols), float(fit.noise_powers.sum()) / len(fit.channel)
+        symbols, noise = len(tracked.symbols), extent(fit.noise_powers)[1]
         channel, error_power = fit.channel, tracked.distance / (symbols * carriers.data.size)
         evm = math.sqrt(error_power)
         if not heard.is_alone:
@@ -69,21 +70,21 @@ class FrameReporter:
             error_power = float(
                 np.mean(np.abs((tracked.symbols - reading.sent)[:, carriers.data]) ** 2)
             )
-        errors = np.full(
-            len(channel), noise / (symbols + heard.preamble.training_symbols), np.float32
-        )
-        # Scaled so that the mean |H|² is the power at one antenna.
+        error = noise / (symbols + heard.preamble.training_symbols)
+        response = channel.T.take(carriers.active, axis=0)
+        power = float(np.vdot(response, response).real) / response.size - error
+        # So that the mean |H|² is the power at one antenna.
         scale = carriers.active.size**0.5 / (FFT_SIZE * lock.gain)
-        response = smooth(channel, errors, carriers).T[carriers.active] * np.float32(scale)
-        response = np.ascontiguousarray(response)
-        noise_power = noise / (FFT_SIZE * lock.gain**2)
-        power = float(np.vdot(response, response).real) / response.size
+        noise_power, smoothed = noise / (FFT_SIZE * lock.gain**2), None
+        if wants.channels:
+            channel = smooth(channel, np.full(len(channel), error, np.float32), carriers)
+            smoothed = channel.T.take(carriers.active, axis=0) * np.float32(scale)
         numbered = [(mac.sequence_number(packet), packet) for packet in packets]
         return UserResult(
             user=user,
             cfo=reading.cfo,
             training_cfo=lock.cfo,
-            snr_db=10 * math.log10(power / noise_power) if power > 0 else None,
+            snr_db=10 * math.log10(power * scale**2 / noise_power) if power > 0 else None,
             sinr_db=-10 * math.log10(error_power) if error_power > 0 else None,
             evm=evm,
             sequence=numbered[0][0] if packets else None,
@@ -93,7 +94,7 @@ class FrameReporter:
             rate_mbps=header.rate_mbps(self._sample_rate_hz),
             mcs=header.mode.mcs,
             symbols=tracked.symbols[:, carriers.data].ravel() if wants.symbols else None,
-            channel=response if wants.channels else None,
+            channel=smoothed,
             carriers=NUMBERS[carriers.active] if wants.channels else None,
             noise_power=noise_power if wants.channels else None,
             **self._shape.directions(response[None])[0]._asdict(),

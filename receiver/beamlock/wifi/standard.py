@@ -13,7 +13,7 @@ from beamlock.wifi.ppdu import mac
 from beamlock.wifi.ppdu.carriers import FFT_SIZE, LEGACY_DATA_AT, LONG_TRAINING_AT
 from beamlock.wifi.ppdu.encoding import encode
 from beamlock.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES, Header
-from beamlock.wifi.ppdu.modes import BASE_MODE
+from beamlock.wifi.ppdu.modes import HT_MODES
 from beamlock.wifi.report import FrameReporter
 from beamlock.wifi.stretch import LOOK_BACK_SAMPLES, SAME_FRAME_SAMPLES, Stretch
 
@@ -21,6 +21,7 @@ from beamlock.wifi.stretch import LOOK_BACK_SAMPLES, SAME_FRAME_SAMPLES, Stretch
 _STRETCH_SAMPLES = 1 << 16
 # Room for the search around the furthest frame, and for the start of one that collides with it.
 _SPARE_SAMPLES = 2048
+_WARM_UP_BYTES = 100
 
 
 class WifiStandard:
@@ -31,16 +32,19 @@ class WifiStandard:
 
     def __init__(self, config: Config) -> None:
         self._read, self._reporter = WindowReader(config), FrameReporter(config)
+        self._is_calibrated = config.array.calibration is not None
         self._antennas = config.array.antennas
         spare = _SPARE_SAMPLES + self._read.margin_samples
         self.before_samples = LOOK_BACK_SAMPLES + spare
         self.after_samples = LONGEST_FRAME_SAMPLES + spare
 
     def warm_up(self) -> None:
-        """One frame, with a sender that may not be listed, passes through every kernel."""
-        packet = mac.with_checksum(bytes(10))
-        signal = np.pad(encode(Header(BASE_MODE, len(packet)), packet, seed=1), LEGACY_DATA_AT)
-        samples = np.repeat(signal[:, None], self._antennas, axis=1)
+        """Two frames that collide, from a sender that may not be listed, need every kernel."""
+        packet = mac.with_checksum(bytes(_WARM_UP_BYTES))
+        signal = encode(Header(HT_MODES[1], len(packet)), packet, seed=1)
+        samples = np.zeros((4 * signal.size, self._antennas), np.complex64)
+        samples[signal.size :][: signal.size] = signal[:, None]
+        samples[3 * signal.size // 2 :][: signal.size] += 2 * signal[:, None]
         self.receive(samples, 0, 0, self.stretch_samples, Wants())
         self._reporter.warm_up(self._antennas)
 
@@ -52,17 +56,15 @@ class WifiStandard:
             last = first + self.stretch_samples
             low = max(first - self.before_samples - first_sample, 0)
             own = samples[low : max(last + self.after_samples - first_sample, low)]
-            air = Air(self._read, own, first_sample + low)
+            air = Air(self._read if self._is_calibrated else None, own, first_sample + low)
             if air.stop <= first or air.first_sample >= last + SAME_FRAME_SAMPLES:
                 continue
             with np.errstate(all="ignore"):
                 air.remove_dc(max(first, air.first_sample), min(last, air.stop))
                 for heard in Stretch(air, first, last, wants).frames():
-                    if heard.preamble.stop > air.stop and not (
-                        heard.reading and heard.reading.packets.passed
-                    ):
+                    has_packets = heard.reading is not None and heard.reading.packets.passed
+                    if heard.preamble.stop > air.stop and not has_packets:
                         continue
-                    at = heard.sample + LONG_TRAINING_AT - air.first_sample
-                    clipped = clipped_share(self._read(own, at, FFT_SIZE))
+                    clipped = clipped_share(air.raw(heard.sample + LONG_TRAINING_AT, FFT_SIZE))
                     frames.append(self._reporter.frame(heard, clipped, wants))
         return frames

@@ -43,6 +43,7 @@ class Stretch:
         self._take(self._survey.candidates)
         if self._wants.retries:
             self._look_back()
+            self._forget_trainings()
             self._untangle(self._unexplained(self._survey))
         real = [heard for heard in self._heard if self._is_real(heard) and self._admit(heard)]
         return sorted(real, key=lambda heard: heard.sample)
@@ -55,6 +56,8 @@ class Stretch:
                 continue
             lock = lock_on(self._air, candidate)
             if lock is None or self._is_known(lock.sample, SAME_FRAME_SAMPLES):
+                continue
+            if lock.share < _CONVINCING_SHARE and self._is_in_trainings(lock.sample):
                 continue
             heard = Heard(read_preamble(self._air, lock, careful=candidate.whitener is not None))
             if until is not None and heard.stop < until:
@@ -71,6 +74,14 @@ class Stretch:
             or (heard.is_alone and heard.sample < sample < heard.stop - SIGNAL_AT // 2)
             for heard in self._heard
             if heard.sample - reach <= sample < heard.preamble.stop
+        )
+
+    def _is_in_trainings(self, sample: int) -> bool:
+        """Whether it may be the further trainings of an HT frame, or of a later standard's."""
+        return any(
+            heard.has_more_trainings and sample < heard.stop
+            for heard in self._heard
+            if 0 < sample - heard.sample < _TRAININGS_SAMPLES
         )
 
     def _owns(self, heard: Heard) -> bool:
@@ -96,6 +107,17 @@ class Stretch:
             found = self._take(earlier.candidates[::-1], first)
             is_busy = bool(earlier.busy.all()) and not any(heard.is_alone for heard in found)
             stop, reach = start, 4 * reach
+
+    def _forget_trainings(self) -> None:
+        """Looking back finds the later trainings of a frame before it finds the frame."""
+        self._heard = [
+            heard
+            for heard in self._heard
+            if heard.passed
+            or not any(
+                h.is_alone and h.sample < heard.sample < h.stop - SIGNAL_AT for h in self._heard
+            )
+        ]
 
     def _unexplained(self, seen: Survey) -> list[Span]:
         """The busy spans outside the frames that were alone on the air."""
@@ -184,12 +206,7 @@ class Stretch:
         """A frame that gave no packet may be noise, or a part of another frame."""
         if heard.reading and heard.reading.packets.passed:
             return True
-        if any(
-            0 < heard.sample - other.sample < _TRAININGS_SAMPLES
-            and heard.sample < other.stop
-            and (other.is_unhandled or other.passed)
-            for other in self._heard
-        ):
+        if self._is_in_trainings(heard.sample):
             return False
         has_header = heard.preamble.header != DAMAGED and heard.preamble.is_credible()
         return has_header or heard.preamble.lock.share > _CONVINCING_SHARE

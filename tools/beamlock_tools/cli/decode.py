@@ -53,6 +53,9 @@ def command(
         str | None,
         typer.Option(metavar="ADDRESS", help="A Dask scheduler whose workers can read CAPTURE."),
     ] = None,
+    pcap: Annotated[
+        Path | None, typer.Option(help="Also write 802.11 packets to this radiotap capture.")
+    ] = None,
 ) -> None:
     """Decode a recording, and print what each user sent."""
     from contextlib import ExitStack, closing
@@ -64,6 +67,7 @@ def command(
     from beamlock.service.reporter import Reporter
     from beamlock_drivers.source import InputError
     from beamlock_tools.output.files import result_files
+    from beamlock_tools.output.pcap import pcap_files
     from beamlock_tools.output.selection import Selection
     from beamlock_tools.output.views import PayloadView, ProgressView, choose_view
     from beamlock_tools.terminal import progress
@@ -73,6 +77,8 @@ def command(
     ids = sorted(entry.id for entry in setup.users)
     if user is not None and user not in ids:
         raise InputError(f"--user: no entry of users has id {user}; the ids are {ids}")
+    if pcap and setup.waveform.standard != "802.11":
+        raise InputError(f'--pcap needs waveform.standard = "802.11", which {config} lacks')
     shown = {Symbols: symbols or setup.publish.symbols, Channel: channels or setup.publish.channels}
     publish = replace(
         setup.publish,
@@ -91,6 +97,8 @@ def command(
     with ExitStack() as stack:
         stack.enter_context(closing(source))
         files = stack.enter_context(result_files(setup, arrays=output, plot=plot))
+        rate_hz = setup.waveform.sample_rate_hz
+        files = [*files, *stack.enter_context(pcap_files(pcap, rate_hz))]
         advance = stack.enter_context(progress("decoding", source.total_samples))
         hidden = tuple(kind for kind, is_shown in shown.items() if not is_shown)
         sinks = [Selection(view, user, hidden), *(Selection(file, user) for file in files)]

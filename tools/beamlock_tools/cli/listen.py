@@ -39,9 +39,13 @@ def command(
     secret_key: Annotated[
         Path | None, typer.Option(help="For CurveZMQ: this client's secret key file.")
     ] = None,
+    pcap: Annotated[
+        Path | None, typer.Option(help="Also write 802.11 packets to this radiotap capture.")
+    ] = None,
 ) -> None:
     """Print a daemon's results, until it ends."""
     from beamlock import Packet, Subscriber
+    from beamlock_tools.output.pcap import pcap_files
     from beamlock_tools.output.views import PayloadView, choose_view
 
     view = choose_view(json=json, csv=csv, user=user)
@@ -51,9 +55,10 @@ def command(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     packets = 0
     subscriber = Subscriber(endpoint, topics, server_key=server_key, secret_key=secret_key)
-    with subscriber, suppress(KeyboardInterrupt):
+    with subscriber, pcap_files(pcap) as files, suppress(KeyboardInterrupt):
         for message in _messages(subscriber, endpoint, timeout):
-            view.send([message])
+            for sink in (*files, view):
+                sink.send([message])
             packets += isinstance(message, Packet)
             if packets == count:
                 break

@@ -14,7 +14,7 @@ from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj
 from beamlock.simd.memory import broadcast, load, store
 from beamlock.wifi.air import Air
-from beamlock.wifi.finding.short_training import Candidate
+from beamlock.wifi.finding.short_training import LARGEST_POWER, Candidate
 from beamlock.wifi.ppdu.carriers import (
     FFT_SIZE,
     GUARD_SAMPLES,
@@ -83,7 +83,7 @@ def _delay_profile(
     for antenna in range(antennas):
         for n in range(instants):
             value = window[n, antenna]
-            value = value if math.isfinite(value.real + value.imag) else np.complex64(0)
+            value = value if value.real**2 + value.imag**2 < LARGEST_POWER else np.complex64(0)
             column[0, n], column[1, n] = value.real, value.imag
             levels[n] += value.real * value.real + value.imag * value.imag
         for at in range(0, _DELAYS + FFT_SIZE, LANES):

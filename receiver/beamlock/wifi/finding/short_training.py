@@ -18,6 +18,8 @@ from beamlock.wifi.ppdu.carriers import FFT_SIZE, SHORT_TRAINING_PERIOD
 
 BLOCK_SAMPLES = SHORT_TRAINING_PERIOD
 _BLOCKS = 9
+LARGEST_POWER = 1e30
+"""More is damage. Kernels compare with it, since fast maths can fold `isfinite` away."""
 LOOKAHEAD_SAMPLES = (2 * _BLOCKS + 2) * BLOCK_SAMPLES
 # Noise passes once in e¹¹ windows, and then costs one look for the long training.
 _NOISE_EXPONENT = 11.0
@@ -55,7 +57,7 @@ def block_sums(values: Samples, antennas: int) -> tuple[Samples, Floats]:
             product += load(values, at + size) * conj(now)
             energy += power(now)
         summed, level = total(product), total(energy)
-        is_sound = math.isfinite(summed.real + summed.imag + level)
+        is_sound = abs(summed.real) + abs(summed.imag) + level < LARGEST_POWER
         products[block], energies[block] = summed if is_sound else 0, level if is_sound else 0
     return products, energies
 

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamlock.dtypes import Floats, Samples, read_only
+from beamlock.simd.jit import kernel
 from beamlock.wifi.air import Air
 from beamlock.wifi.finding.short_training import BLOCK_SAMPLES, Candidate, find_candidates
-from beamlock.wifi.finding.whitening import gram, whitener_before
+from beamlock.wifi.finding.whitening import whitener_before
 
 SEGMENT_SAMPLES = 256
 _LOOKAHEAD_SEGMENTS = 2
@@ -45,7 +46,7 @@ def survey(air: Air, start: int, stop: int, quiet_energy: float | None = None) -
         whole = energies[skipped : max((air.stop - start) // SEGMENT_SAMPLES, 0)]
         quietest = skipped + int(whole.argmin()) if whole.size else 0
         probe = window[quietest * SEGMENT_SAMPLES :][:SEGMENT_SAMPLES]
-        is_coloured = _coherence(probe[:, :_PROBED_ANTENNAS]) > _COLOURED
+        is_coloured = _coherence(probe) > _COLOURED
         quiet_end = start + (quietest + 1) * SEGMENT_SAMPLES
         if is_coloured and (whitener := whitener_before(air, quiet_end)) is not None:
             more, energies = _scan(read_only(window @ whitener), start, segments)
@@ -62,12 +63,18 @@ def _scan(window: Samples, start: int, segments: int) -> tuple[list[Candidate], 
     return candidates, energies[: segments * blocks].reshape(-1, blocks).sum(axis=1)
 
 
+@kernel
 def _coherence(probe: Samples) -> float:
-    """The mean of |ρ|² over the pairs of antennas."""
-    antennas: int = probe.shape[1]
-    if antennas == 1:
-        return 0.0
-    products = gram(probe).astype(np.complex128)
-    scales = (products.diagonal().real + 1e-60) ** -0.5
-    coherences = products * scales * scales[:, None]
-    return (float(np.vdot(coherences, coherences).real) - antennas) / (antennas * (antennas - 1))
+    """The mean of |ρ|² over the pairs of the first few antennas."""
+    antennas, summed = min(probe.shape[1], _PROBED_ANTENNAS), 0.0
+    energies = np.empty(antennas)
+    for one in range(antennas):
+        for other in range(one, -1, -1):
+            product = np.complex64(0)
+            for instant in range(len(probe)):
+                product += probe[instant, one] * probe[instant, other].conjugate()
+            if other == one:
+                energies[one] = product.real + 1e-60
+            else:
+                summed += abs(complex(product)) ** 2 / (energies[one] * energies[other])
+    return summed / max(antennas * (antennas - 1) // 2, 1)

@@ -1,5 +1,7 @@
 """From tracked symbols to bytes, by the demapper and the Viterbi decoder of our own waveform."""
 
+import math
+
 import numpy as np
 
 from beamlock.coding.convolutional import TAIL_BITS
@@ -8,10 +10,11 @@ from beamlock.decoding.soft_bits import demap
 from beamlock.dtypes import Floats, Samples
 from beamlock.wifi.ppdu.carriers import FFT_SIZE
 from beamlock.wifi.ppdu.encoding import MIRRORED
-from beamlock.wifi.ppdu.modes import BASE_MODE, Mode
+from beamlock.wifi.ppdu.modes import Mode
 
 # Zeros in front make a header whole bytes for the decoder: 6 + 18 bits, or 6 + 42.
 _FILLER_BITS = 6
+_FILLER = np.full(2 * _FILLER_BITS, -1, np.float32)
 
 
 def soft_bits(symbols: Samples, precisions: Floats, mode: Mode) -> Floats:
@@ -22,10 +25,8 @@ def soft_bits(symbols: Samples, precisions: Floats, mode: Mode) -> Floats:
     return planes.reshape(len(symbols), -1).take(mode.places, axis=1, mode="clip")
 
 
-def header_field(values: Floats) -> int:
-    """`values[symbol, bin]` are a header's BPSK amplitudes, times their precisions."""
-    soft = np.empty(2 * _FILLER_BITS + len(values) * BASE_MODE.places.size, np.float32)
-    soft[2 * _FILLER_BITS :] = values.take(BASE_MODE.places, axis=1).ravel()
-    soft[: 2 * _FILLER_BITS] = -(float(np.vdot(values, values)) ** 0.5)
+def header_field(*symbols: Floats) -> int:
+    """From the soft bits of each of a header's symbols."""
+    soft = np.concatenate((_FILLER * math.sqrt(symbols[0].dot(symbols[0])), *symbols))
     packed = viterbi(soft, (soft.size // 2 - TAIL_BITS) // 8).tobytes()
     return int.from_bytes(packed.translate(MIRRORED), "little") >> _FILLER_BITS

@@ -79,3 +79,12 @@ def fit_channel(
     for n in range(count):
         symbol_powers[n] *= count / (carriers * freedom * antennas + 1e-20)
     return channel, noise_powers, symbol_powers
+
+
+@kernel
+def extent(values: Floats) -> tuple[float, float, float]:
+    """The least, the mean and the largest. NumPy takes several times as long over so few."""
+    least, summed, most = values[0], 0.0, values[0]
+    for value in values:
+        least, summed, most = min(least, value), summed + value, max(most, value)
+    return least, summed / values.size, most

@@ -10,14 +10,14 @@ from beamlock.coding.viterbi import viterbi
 from beamlock.dtypes import Bits, Floats, Samples
 from beamlock.wifi.air import Air
 from beamlock.wifi.ppdu import mac
-from beamlock.wifi.ppdu.carriers import GUARD_SAMPLES
+from beamlock.wifi.ppdu.carriers import FFT_SIZE, GUARD_SAMPLES
 from beamlock.wifi.ppdu.encoding import data_pilots, data_spectra, descramble
-from beamlock.wifi.ppdu.headers import SERVICE_BYTES, Header
+from beamlock.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES, SERVICE_BYTES, Header
 from beamlock.wifi.reading.bits import soft_bits
 from beamlock.wifi.reading.combining import Combiner, Fit, fit_channel, maximum_ratio
 from beamlock.wifi.reading.preamble import Preamble
 from beamlock.wifi.reading.smoothing import smooth
-from beamlock.wifi.reading.spectra import read_spectra
+from beamlock.wifi.reading.spectra import read_spectra, unshifted
 from beamlock.wifi.reading.suppressing import smooth_under, steady_runs, suppress
 from beamlock.wifi.reading.tracking import Tracked, Tracker
 
@@ -27,6 +27,7 @@ _RUN_SYMBOLS = 128
 _VANISHED = 0.25
 # The decoder's symbol is believed unless it lies this much further off than the slicer's.
 _WORSE_THAN_SLICER = 2.5
+_FULL_TRUST = np.ones(LONGEST_FRAME_SAMPLES // FFT_SIZE, np.float32)
 
 
 class Run(NamedTuple):
@@ -64,7 +65,7 @@ class Reading:
 
     def fit(self, sent: Samples, trust: Floats | None = None) -> Fit:
         """The channel over the training and `sent`. `trust` weighs the data's symbols."""
-        trust = np.ones(len(sent), np.float32) if trust is None else trust
+        trust = _FULL_TRUST[: len(sent)] if trust is None else trust
         prior, weight = self.preamble.channel, float(self.preamble.training_symbols)
         return Fit(*fit_channel(self.spectra, sent * self.tracked.turns, trust, prior, weight))
 
@@ -76,6 +77,8 @@ def read_payload(air: Air, preamble: Preamble, header: Header) -> Reading:
         lock.early_samples if header.guard_samples == GUARD_SAMPLES else lock.short_early_samples
     )
     bodies, spectra, parts = header.bodies(), [], []
+    if header.mode.mcs is not None:
+        early = unshifted(air, lock, bodies, early)
     for first in range(0, bodies.size, _RUN_SYMBOLS):
         times = bodies[first : first + _RUN_SYMBOLS]
         spectra.append(read_spectra(air, lock, times, early - tracker.drift_samples))
@@ -122,8 +125,7 @@ def refit(reading: Reading, *, careful: bool) -> Reading:
 
 
 def _tracker(preamble: Preamble) -> Tracker:
-    information = preamble.training_symbols * float(preamble.combiner.precisions.sum())
-    return Tracker(preamble.time, information)
+    return Tracker(preamble.time, preamble.training_symbols, preamble.combiner)
 
 
 def _joined(parts: list[Samples]) -> Samples:

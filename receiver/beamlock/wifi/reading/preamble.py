@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Samples
+from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.simd.jit import kernel
 from beamlock.wifi.air import Air
 from beamlock.wifi.finding.long_training import Lock
 from beamlock.wifi.ppdu.carriers import (
@@ -40,6 +41,7 @@ _BODIES = np.array(
     ]
 )
 _SIGNALS = slice(2, 5)
+_SIGNAL_BODIES, _SIGNAL_PILOTS = _BODIES[_SIGNALS], LEGACY.pilots(0, 3)
 _BEFORE = SYMBOL_SAMPLES * np.arange(-4, 0)
 _TRAININGS = np.array([LEGACY.training] * 2)
 _TRUST = np.ones(2, np.float32)
@@ -91,10 +93,9 @@ def read_preamble(air: Air, lock: Lock, *, careful: bool) -> Preamble:
     else:
         channel = smooth(channel, noise_powers * np.float32(0.5), LEGACY)
         combiner = Combiner(*maximum_ratio(channel, noise_powers))
-    tracker = Tracker(_LEGACY_TIME, 2 * float(combiner.precisions.sum()))
-    pilots = LEGACY.pilots(0, 3)
-    signals = tracker.follow(spectra[_SIGNALS], _BODIES[_SIGNALS], combiner, pilots, None)
-    header, length, fields = _read_signals(signals.symbols * (combiner.precisions * LEGACY.is_data))
+    tracker = Tracker(_LEGACY_TIME, 2, combiner)
+    signals = tracker.follow(spectra[_SIGNALS], _SIGNAL_BODIES, combiner, _SIGNAL_PILOTS, None)
+    header, length, fields = _read_signals(signals.symbols, combiner.precisions)
     symbols, time = 2, _LEGACY_TIME
     if isinstance(header, Header) and header.mode.mcs is not None:
         # The sender may steer the rest of the frame otherwise.
@@ -112,30 +113,51 @@ def read_preamble(air: Air, lock: Lock, *, careful: bool) -> Preamble:
     )
 
 
-def _read_signals(values: Samples) -> tuple[Header | str, int, tuple[int, ...]]:
-    """The header or kind, the frame's samples, and the fields, from three weighted symbols."""
-    in_phase, quadrature = values.real, values.imag
-    legacy_field = header_field(in_phase[:1])
+def _read_signals(
+    symbols: Samples, precisions: Floats
+) -> tuple[Header | str, int, tuple[int, ...]]:
+    """The header or kind, the frame's samples, and the fields, from three symbols."""
+    soft, first, third, repeated = _soft_signals(symbols, precisions, BASE_MODE.places)
+    in_phase, quadrature = soft
+    legacy_field = header_field(in_phase[0])
     legacy = read_legacy_field(legacy_field)
-    if legacy is None or legacy.mode is BASE_MODE:
-        powers = np.square(values.view(np.float32)).reshape(3, -1, 2).sum(axis=1).tolist()
-        turned = [q / (i + q + 1e-30) for i, q in powers]
-        if turned[0] > 0.5 and read_ht_field(header_field(quadrature[:2])):
-            return "greenfield", LEGACY_DATA_AT + SYMBOL_SAMPLES, (legacy_field,)
+    is_turned = (legacy is None or legacy.mode is BASE_MODE) and first > 0.5
+    if is_turned and read_ht_field(header_field(quadrature[0], quadrature[1])):
+        return "greenfield", LEGACY_DATA_AT + SYMBOL_SAMPLES, (legacy_field,)
     if legacy is None:
         return DAMAGED, LEGACY_DATA_AT, (legacy_field,)
     found: Header | str | None = legacy
     fields: tuple[int, ...] = (legacy_field,)
     if legacy.mode is BASE_MODE:
-        if in_phase[0] @ in_phase[1] > _REPEATED * (sum(powers[0]) * sum(powers[1])) ** 0.5:
+        if repeated > _REPEATED:
             found = "he"
-        elif turned[2] > 0.5:
-            field = header_field(quadrature[1:])
+        elif third > 0.5:
+            field = header_field(quadrature[1], quadrature[2])
             if found := read_ht_field(field):
                 fields += (field,)
-            elif read_ht_field(header_field(np.array([in_phase[1], quadrature[2]]))):
+            elif read_ht_field(header_field(in_phase[1], quadrature[2])):
                 found = "vht"  # VHT-SIG-A has HT-SIG's CRC
             else:
-                found = DAMAGED if turned[2] > _TURNED_SHARE else legacy
+                found = DAMAGED if third > _TURNED_SHARE else legacy
     assert found is not None
     return found, (found if isinstance(found, Header) else legacy).frame_samples, fields
+
+
+@kernel
+def _soft_signals(
+    symbols: Samples, precisions: Floats, places: Indices
+) -> tuple[Floats, float, float, float]:
+    """Soft bits, [(in phase, quadrature), symbol, bit]. Then the first and the third symbol's
+    shares of power in quadrature, and the correlation of the first two.
+    """
+    soft, powers, repeated = np.empty((2, 3, places.size), np.float32), np.zeros((2, 3)), 0.0
+    for bit in range(places.size):
+        for n in range(3):
+            value = symbols[n, places[bit]] * precisions[places[bit]]
+            soft[0, n, bit], soft[1, n, bit] = value.real, value.imag
+            powers[0, n] += float(value.real) ** 2 + 1e-30
+            powers[1, n] += float(value.imag) ** 2
+        repeated += soft[0, 0, bit] * soft[0, 1, bit]
+    first, third = powers[0, 0] + powers[1, 0], powers[0, 2] + powers[1, 2]
+    scale = (first * (powers[0, 1] + powers[1, 1])) ** 0.5
+    return soft, powers[1, 0] / first, powers[1, 2] / third, repeated / scale

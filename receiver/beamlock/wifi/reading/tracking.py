@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.dtypes import Doubles, Floats, Indices, Samples
-from beamlock.simd.jit import kernel
+from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import (
     LANES,
     Lanes,
@@ -39,6 +39,7 @@ _SLOPE_WALK = 1e-11
 _CLOCK_VARIANCE = (40e-6 * math.tau / FFT_SIZE) ** 2
 # Beyond what noise explains, an oscillator may still be settling during the preamble.
 _SETTLING_CARRIERS = 0.003
+_RMS_CARRIER = 16
 
 
 class Tracked(NamedTuple):
@@ -60,17 +61,9 @@ class Tracked(NamedTuple):
 
 
 class Tracker:
-    def __init__(self, time: int, information: float) -> None:
-        """The channel was measured at `time`, with SINRs that add up to `information`."""
-        variance = 1 / (information + 1e-9)
-        cfo_variance = 4 * variance / FFT_SIZE**2 + (_SETTLING_CARRIERS * math.tau / FFT_SIZE) ** 2
-        slope_variance = variance / 256
-        self._state = np.array(
-            [
-                [0, 0, variance, 0, cfo_variance, time],
-                [0, 0, slope_variance, 0, _CLOCK_VARIANCE, time],
-            ]
-        )
+    def __init__(self, time: int, training_symbols: int, combiner: Combiner) -> None:
+        """The combiner's channel was measured at `time`, on so many symbols."""
+        self._state = _first_state(time, training_symbols, combiner.precisions)
 
     @property
     def cfo(self) -> float:
@@ -97,6 +90,19 @@ class Tracker:
 
 
 @kernel
+def _first_state(time: int, training_symbols: int, precisions: Floats) -> Doubles:
+    state, information = np.zeros((2, _TIME + 1)), 1e-9
+    for precision in precisions:
+        information += training_symbols * precision
+    settling = _SETTLING_CARRIERS * math.tau / FFT_SIZE
+    state[0, _VARIANCE], state[1, _VARIANCE] = 1 / information, 1 / information / _RMS_CARRIER**2
+    state[0, _RATE_VARIANCE] = 4 / information / FFT_SIZE**2 + settling**2
+    state[1, _RATE_VARIANCE] = _CLOCK_VARIANCE
+    state[0, _TIME] = state[1, _TIME] = time
+    return state
+
+
+@subkernel
 def _predict(state: Doubles, time: int, walk: float) -> None:
     elapsed, state[_TIME] = time - state[_TIME], time
     state[_VALUE] += elapsed * state[_RATE]
@@ -104,7 +110,7 @@ def _predict(state: Doubles, time: int, walk: float) -> None:
     state[_COVARIANCE] += elapsed * state[_RATE_VARIANCE]
 
 
-@kernel
+@subkernel
 def _update(state: Doubles, error: float, information: float) -> None:
     share = information / (1 + information * state[_VARIANCE])
     gain, rate_gain = state[_VARIANCE] * share, state[_COVARIANCE] * share
@@ -115,7 +121,7 @@ def _update(state: Doubles, error: float, information: float) -> None:
     state[_VARIANCE] *= 1 - gain
 
 
-@kernel
+@subkernel
 def _level(x: Lanes, step: float, top: float) -> Lanes:
     return smaller(larger((2 * nearest(x * (0.5 / step) - 0.5) + 1) * step, -top), top)
 

@@ -1,0 +1,1 @@
+"""Recorded 802.11 frames, as they are and through a simulated array."""
