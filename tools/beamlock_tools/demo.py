@@ -7,6 +7,7 @@ import time
 from collections import defaultdict, deque
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from dataclasses import replace as replace_fields
 
 from msgspec.structs import replace
 from rich import box
@@ -20,12 +21,14 @@ from beamlock_drivers.zeromq.sender import ZmqSender
 from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
 from beamlock_tools.simulator import (
     FrameTruth,
+    OneRing,
     Scene,
     Simulation,
     bench_top_config,
     paper_config,
     senders_for,
 )
+from beamlock_tools.simulator.wifi import wifi_config
 from beamlock_tools.terminal import progress
 
 log = logging.getLogger(__name__)
@@ -48,6 +51,15 @@ def moving_scene(frames: int | None, snr_db: float, seed: int) -> Scene:
     return Scene(
         config, senders, frames=frames, motion="drift", drift_frames=swing_frames, seed=seed
     )
+
+
+def wifi_scene(frames: int | None, snr_db: float, seed: int) -> Scene:
+    """Two senders take turns, and a third often begins in the middle of their frames."""
+    config = wifi_config(users=3, antennas=8)
+    first, second, third = senders_for(config, [45.0, 80.0, 130.0], snr_db=snr_db)
+    senders = first, second, replace_fields(third, activity=0.3, offset_samples=(450, 900))
+    channel = OneRing(taps=4)
+    return Scene(config, senders, channel, frames, "redraw", gap_samples=(1000, 3000), seed=seed)
 
 
 @dataclass
@@ -166,7 +178,7 @@ def _play(
     *,
     paced: bool,
 ) -> None:
-    rate_hz = scene.config.waveform.sample_rate_hz if paced else math.inf
+    rate_hz = _MOVING_RATE_HZ if paced else math.inf
     started = time.monotonic()
     with progress("sending frames", scene.frames) as advance:
         for piece in Simulation(scene):

@@ -14,6 +14,7 @@ import msgspec
 import psutil
 
 from beamlock import Config
+from beamlock.config.wifi import FIXED_KEYS
 
 ANY_PORT = "tcp://127.0.0.1:*"
 _READY = "publishing on "
@@ -23,6 +24,7 @@ _STOP_WAIT_S = 15
 def to_toml(config: Config) -> str:
     """Every key that has a value. JSON spells these values as TOML does."""
     tables: dict[str, Any] = msgspec.to_builtins(config)
+    fixed = FIXED_KEYS if config.waveform.standard == "802.11" else {}
     lines = []
     for name, table in tables.items():
         for entry in table if name == "users" else [table] if table else []:
@@ -30,7 +32,7 @@ def to_toml(config: Config) -> str:
             lines += [
                 f"{key} = {json.dumps(value, ensure_ascii=False)}"
                 for key, value in entry.items()
-                if value is not None
+                if value is not None and key not in fixed.get(name, ())
             ]
     return "\n".join(lines).lstrip() + "\n"
 

@@ -18,6 +18,8 @@ FIXED_KEYS = {
 }
 """The standard, or each frame's header, decides these."""
 
+# Frames differ in length. What needs one length for them, as the simulator does, gets 200 µs.
+_TYPICAL_SYMBOLS = 49
 _SAMPLE_RATES_HZ = (20e6, 10e6, 5e6)
 _ADDRESS = re.compile(r"[0-9a-f]{2}(:[0-9a-f]{2}){5}")
 
@@ -44,6 +46,7 @@ def settle_standard(config: Config, tables: Mapping[str, Any]) -> Config:
         addresses.append(_address(f"users[{index}].address", user.address, addresses))
     users = tuple(replace(u, address=a) for u, a in zip(config.users, addresses, strict=True))
     waveform = replace(config.waveform, cyclic_prefix=16, guard_carriers=4, dc_null=True)
+    waveform = replace(waveform, data_blocks=_TYPICAL_SYMBOLS)
     return replace(config, waveform=waveform, users=users)
 
 

@@ -13,6 +13,8 @@ class Transmitter:
     """Builds the frames of the configured user with the id `user`."""
 
     def __init__(self, config: Config, user: int) -> None:
+        if config.waveform.standard != "beamlock":
+            raise ConfigError('waveform.standard = "802.11" is only received, and never sent')
         users = {entry.id: entry for entry in config.users}
         if user not in users:
             raise ConfigError(f"no entry of users has id {user}; the ids are {sorted(users)}")

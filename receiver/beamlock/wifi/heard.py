@@ -9,7 +9,7 @@ from beamlock.wifi.air import Air
 from beamlock.wifi.finding.long_training import lock_on
 from beamlock.wifi.finding.short_training import Candidate
 from beamlock.wifi.finding.whitening import whitener_before
-from beamlock.wifi.ppdu.carriers import FFT_SIZE
+from beamlock.wifi.ppdu.carriers import FFT_SIZE, GUARD_SAMPLES
 from beamlock.wifi.ppdu.headers import Header
 from beamlock.wifi.reading.combining import NOISE_FLOOR, Fit, extent
 from beamlock.wifi.reading.payload import Reading, read_payload, refit
@@ -34,6 +34,13 @@ class Heard:
     """Of `reading`, on its decisions."""
     is_alone: bool = False
     """Its checksum passed, and nothing else seems to have been on the air."""
+    quiet_power: float = math.inf
+    """The least noise that the trainings of the frames that overlap it have shown."""
+
+    @property
+    def noise_power(self) -> float:
+        """On a carrier of its training, in the source's scale."""
+        return extent(self.preamble.noise_powers)[1] / self.preamble.lock.gain**2
 
     @property
     def sample(self) -> int:
@@ -69,7 +76,9 @@ class Heard:
     def read_carefully(self, air: Air) -> None:
         """Start again from the lock, since the air may have been cleared of another frame."""
         near = Candidate(self.sample, self.preamble.lock.cfo, whitener_before(air, self.sample))
-        lock = lock_on(air, near) or self.preamble.lock
+        lock = lock_on(air, near)
+        if lock is None or abs(lock.sample - self.sample) > GUARD_SAMPLES:
+            lock = self.preamble.lock
         for careful in (True, False) if air.antennas > 1 else (False,):
             preamble = read_preamble(air, lock, careful=careful)
             if not isinstance(preamble.header, Header):

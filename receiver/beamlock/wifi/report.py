@@ -13,6 +13,7 @@ from beamlock.wifi.heard import Heard
 from beamlock.wifi.ppdu import mac
 from beamlock.wifi.ppdu.carriers import FFT_SIZE, NUMBERS
 from beamlock.wifi.reading.combining import extent
+from beamlock.wifi.reading.preamble import DAMAGED
 from beamlock.wifi.reading.smoothing import smooth
 
 
@@ -35,7 +36,9 @@ class FrameReporter:
     def frame(self, heard: Heard, clipped: float, wants: Wants) -> Frame:
         users: list[UserResult] = []
         ignored = heard.preamble.header if isinstance(heard.preamble.header, str) else None
-        if heard.reading:
+        if heard.reading and not (heard.reading.packets.passed or heard.preamble.is_credible()):
+            ignored = DAMAGED
+        elif heard.reading:
             passed, failed = heard.reading.packets
             # Only a checksum makes an address certain. A damaged frame goes by what it says.
             senders: dict[int | None, list[bytes]] = {}
@@ -65,7 +68,8 @@ class FrameReporter:
         if not heard.is_alone:
             # The quietest symbols tell the noise and the channel, and the code the wrong decisions.
             powers = fit.symbol_powers
-            noise = min(noise, float(heard.preamble.noise_powers.mean()), float(np.median(powers)))
+            quiet = min(heard.quiet_power, heard.noise_power) * lock.gain**2
+            noise = min(noise, quiet, float(np.median(powers)))
             channel = reading.fit(reading.sent, np.minimum(noise / powers, 1)).channel
             error_power = float(
                 np.mean(np.abs((tracked.symbols - reading.sent)[:, carriers.data]) ** 2)

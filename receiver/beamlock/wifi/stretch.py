@@ -4,6 +4,8 @@ A header's length is never used to skip samples before a checksum has confirmed 
 neighbouring stretches are read too where they may hide one of ours, and are not reported.
 """
 
+from operator import attrgetter
+
 import numpy as np
 
 from beamlock.standard import Sighting, Wants
@@ -46,7 +48,19 @@ class Stretch:
             self._forget_trainings()
             self._untangle(self._unexplained(self._survey))
         real = [heard for heard in self._heard if self._is_real(heard) and self._admit(heard)]
-        return sorted(real, key=lambda heard: heard.sample)
+        self._share_noise()
+        return sorted(real, key=attrgetter("sample"))
+
+    def _share_noise(self) -> None:
+        """Frames that overlap tell each other the least noise that their trainings have shown."""
+        on_air: list[Heard] = []
+        for heard in sorted(self._heard, key=attrgetter("sample")):
+            on_air = [other for other in on_air if other.stop > heard.sample + SAME_FRAME_SAMPLES]
+            for other in on_air:
+                least = min(other.quiet_power, other.noise_power, heard.noise_power)
+                other.quiet_power = heard.quiet_power = min(least, heard.quiet_power)
+                other.is_alone = heard.is_alone = False
+            on_air.append(heard)
 
     def _take(self, candidates: list[Candidate], until: int | None = None) -> list[Heard]:
         """Read the new frames among these, of those that last `until` that sample."""

@@ -40,7 +40,7 @@ def changed(key, value):
 
 def test_defaults_are_the_contracts():
     config = parse_config(changed("source", {}))
-    assert msgspec.structs.astuple(config.waveform) == (1e6, 64, 9, 13, 0, False, 0)
+    assert msgspec.structs.astuple(config.waveform) == (1e6, 64, 9, 13, 0, False, 0, "beamlock")
     assert (config.array.geometry, config.array.spacing_wavelengths) == ("ula", 0.5)
     assert (config.sync.method, config.taps, config.sync.max_cfo) == ("joint", 10, 0.5)
     assert config.source == ZmqSettings("tcp://127.0.0.1:5555", "pull", "beamlock", False)

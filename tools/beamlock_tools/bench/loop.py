@@ -32,11 +32,13 @@ class Loop:
         self.config = config = scene.config
         self.frame_samples = config.waveform.frame_samples
         self.frame_bytes = 8 * self.frame_samples * config.array.antennas
-        slot_bytes = self.frame_bytes * (1 + fmean(bounds(scene.gap_samples)) / self.frame_samples)
+        mean_gap = fmean(bounds(scene.gap_samples))
+        self.slot_bytes = slot_bytes = round(self.frame_bytes * (1 + mean_gap / self.frame_samples))
+        """A frame with its pause."""
         self.frames = max(2, min(int(most_bytes // slot_bytes), _MOST_FRAMES))
-        self.senders = len(scene.senders)
         samples, truths = Simulation(replace(scene, frames=self.frames)).capture()
         self.samples = _uncalibrated(samples, config) if config.array.calibration else samples
+        self.senders = max(len(truth.users) for truth in truths)
         self._starts = [truth.start for truth in truths]
         self._payloads = [{user.user: user.payload for user in truth.users} for truth in truths]
 
@@ -72,10 +74,10 @@ class Loop:
     def recorded(self, frames: int) -> Iterator[Path]:
         """A cf32 SigMF recording of so many frames, alone in a folder that goes afterwards."""
         with tempfile.TemporaryDirectory(prefix="beamlock-bench-") as folder:
-            if shutil.disk_usage(folder).free < 1.1 * frames * self.frame_bytes:
+            if shutil.disk_usage(folder).free < 1.1 * frames * self.slot_bytes:
                 raise RuntimeError(
                     f"{Path(folder).parent} has no room for a capture of "
-                    f"{frames * self.frame_bytes / 1e6:.0f} MB: set TMPDIR to another folder"
+                    f"{frames * self.slot_bytes / 1e6:.0f} MB: set TMPDIR to another folder"
                 )
             with SigmfWriter(
                 Path(folder, "capture"),

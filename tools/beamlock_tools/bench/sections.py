@@ -4,7 +4,17 @@ import inspect
 from collections.abc import Callable, Iterator, Sequence
 
 from beamlock_drivers.source import InputError
-from beamlock_tools.bench import ffts, footprint, kernels, live, peers, streams, throughput, twin
+from beamlock_tools.bench import (
+    ffts,
+    footprint,
+    kernels,
+    live,
+    peers,
+    streams,
+    throughput,
+    twin,
+    wifi,
+)
 from beamlock_tools.bench.figures import Figure, Section
 from beamlock_tools.bench.session import Session
 
@@ -28,6 +38,7 @@ ALL: dict[str, Measure] = DEFAULT | {
     "worst": throughput.worst,
     "kernels": kernels.kernels,
     "ffts": ffts.ffts,
+    "wifi": wifi.wifi,
 }
 
 

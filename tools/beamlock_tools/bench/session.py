@@ -162,7 +162,7 @@ class Session:
                     floors.append(floor.seconds_per_sample())
         return {
             count: DecodeTiming(
-                samples=frames * loop.frame_bytes // 8,
+                samples=loop.end_of(frames - 1) * loop.config.array.antennas,
                 seconds=[run.status.uptime_s for run in own],
                 floors=floors,
                 delivered=min(run.delivered for run in own),
@@ -200,9 +200,9 @@ class Session:
     def _capture_frames(self, loop: Loop, run_s: float) -> int:
         """From a short trial in this process."""
         receiver, frames = self.warm_up(loop), min(loop.frames, 8)
-        some = loop.samples[: frames * loop.frame_samples]
+        some = loop.samples[: loop.end_of(frames - 1)]
         frame_s = seconds_per_call(lambda: receiver.decode(some), 0) / frames
-        return max(2, min(round(run_s / frame_s), self.effort.capture_bytes // loop.frame_bytes))
+        return max(2, min(round(run_s / frame_s), self.effort.capture_bytes // loop.slot_bytes))
 
 
 def seconds_per_call(job: Job, least_s: float) -> float:

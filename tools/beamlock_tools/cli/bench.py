@@ -9,7 +9,7 @@ def command(
         list[str] | None,
         typer.Argument(
             help="By default: streams speed stages latency memory startup. "
-            "Also: live empty methods numpy peers growth worst kernels ffts, or all.",
+            "Also: live empty methods numpy peers growth worst kernels ffts wifi, or all.",
             show_default=False,
         ),
     ] = None,

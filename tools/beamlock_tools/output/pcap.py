@@ -12,7 +12,7 @@ from beamlock_drivers.source import InputError
 
 _NANOSECOND_MAGIC, _SNAP_BYTES, _RADIOTAP_LINK = 0xA1B23C4D, 1 << 17, 127
 # The radiotap fields' numbers, and their flags.
-_TSFT, _FLAGS, _RATE, _SIGNAL_DB, _NOISE_DB, _MCS = 0, 1, 2, 12, 13, 19
+_TSFT, _FLAGS, _RATE, _RX_FLAGS, _MCS = 0, 1, 2, 14, 19
 _HAS_CHECKSUM, _SHORT_GUARD = 0x10, 0x04
 _MCS_KNOWN = 0x1F  # bandwidth, index, guard, format and code
 _WIDEST_HZ, _FFT_SIZE = 20e6, 64
@@ -57,7 +57,7 @@ class PcapFile(Sink):
         fields = {_TSFT: struct.pack("<Q", stream_ns // 1000), _FLAGS: bytes([_HAS_CHECKSUM])}
         telemetry = self._telemetry.get(packet.user)
         if telemetry and telemetry.frame == packet.frame:
-            fields |= _measured_fields(telemetry, rate_hz)
+            fields |= _rate_field(telemetry, rate_hz)
             time_ns = max(telemetry.time_ns or stream_ns, 0)
         body = b"".join(fields[number] for number in sorted(fields))
         present = sum(1 << number for number in fields)
@@ -73,18 +73,16 @@ class PcapFile(Sink):
             raise OSError(f"cannot write {self._file.name}: {error.strerror}") from None
 
 
-def _measured_fields(telemetry: Telemetry, sample_rate_hz: float) -> dict[int, bytes]:
+def _rate_field(telemetry: Telemetry, sample_rate_hz: float) -> dict[int, bytes]:
     fields, rate_mbps = {}, telemetry.rate_mbps or 0.0
     if telemetry.mcs is not None:
         multiple = rate_mbps * 1e6 / (_LOWEST_HT_BITS_PER_SAMPLE * sample_rate_hz)
         is_short = multiple > 1.01 * _HT_MULTIPLES[telemetry.mcs % len(_HT_MULTIPLES)]
+        # A pad and no flags. They bring the MCS to an even place, where Scapy looks for it.
+        fields[_RX_FLAGS] = bytes(3)
         fields[_MCS] = bytes([_MCS_KNOWN, _SHORT_GUARD * is_short, telemetry.mcs % 256])
     elif (halves := 2 * rate_mbps) in range(1, 256):
         fields[_RATE] = bytes([int(halves)])
-    if telemetry.snr_db is not None:
-        # Radiotap leaves the reference free, so it is the noise.
-        fields[_SIGNAL_DB] = bytes([min(max(round(telemetry.snr_db), 0), 255)])
-        fields[_NOISE_DB] = bytes(1)
     return fields
 
 

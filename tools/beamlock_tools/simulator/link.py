@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from beamlock import Transmitter
+from beamlock import Config, Transmitter
 from beamlock.config import User
 from beamlock.dtypes import Doubles, Samples
 from beamlock_tools.simulator.channels import Place, Rays, phasors
@@ -15,6 +15,7 @@ from beamlock_tools.simulator.delay import delay_filters, resample
 from beamlock_tools.simulator.frontend import Radios, unbalance
 from beamlock_tools.simulator.scene import Scene, bounds
 from beamlock_tools.simulator.truth import UserTruth
+from beamlock_tools.simulator.wifi import WifiTraffic
 
 _SPANS = ("doa_deg", "snr_db", "cfo", "delay_samples", "clock_ppm")
 
@@ -59,6 +60,17 @@ class _State:
     rays: Rays | None
 
 
+class _Traffic:
+    def __init__(self, config: Config, user: int) -> None:
+        self._transmitter = Transmitter(config, user)
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[int, bytes, Samples, Samples]:
+        """Its frame number `count`: the sequence number, the payload, symbols and samples."""
+        sequence, payload = count % 65536, rng.bytes(self._transmitter.payload_bytes)
+        symbols = self._transmitter.symbols(payload, sequence)
+        return sequence, payload, symbols, self._transmitter.frame(payload, sequence)
+
+
 class Link:
     def __init__(self, scene: Scene, index: int, radios: Radios) -> None:
         self._scene, self._index, self._radios = scene, index, radios
@@ -66,7 +78,11 @@ class Link:
         config = scene.config
         if all(user.id != sender.id for user in config.users):
             config = msgspec.structs.replace(config, users=(User(sender.id),))
-        self._transmitter = Transmitter(config, sender.id)
+        is_wifi = config.waveform.standard == "802.11"
+        self._traffic = (WifiTraffic if is_wifi else _Traffic)(config, sender.id)
+        # Wi-Fi senders wait for each other, but for those with an offset, which collide.
+        polite = [s.id for s in scene.senders if is_wifi and bounds(s.offset_samples) == (0, 0)]
+        self._turn = (polite.index(sender.id), len(polite)) if sender.id in polite else (0, 1)
         # A stream for each purpose, so that changing one thing in a scene redraws nothing else.
         seeds = np.random.SeedSequence([scene.seed, 1, sender.id]).spawn(6)
         self._channel_seed = seeds[0]
@@ -80,20 +96,20 @@ class Link:
         self._free_from: int | None = None
         self._swing_phases, self._swing_rates = self._span_rng.random((2, len(_SPANS)))
         self._state: _State | None = None
-        self._sequence = 0
+        self._sent = 0
 
     def send(self, frame: int, start: int) -> Arrival | None:
         """Its part in the scene's frame at `start`, or None if the sender stays silent."""
         sender, waveform = self._sender, self._scene.config.waveform
         if self._state is None or self._scene.motion != "fixed":
             self._state = self._draw(frame)
-        if self._traffic_rng.random() >= sender.activity:
+        turn, senders = self._turn
+        if self._traffic_rng.random() >= sender.activity or frame % senders != turn:
             return None
         start = self._own_start(start)
-        state, sequence = self._state, self._sequence
-        self._sequence = (sequence + 1) % 65536
-        payload = self._traffic_rng.bytes(self._transmitter.payload_bytes)
-        signal = self._transmitter.frame(payload, sequence)
+        state = self._state
+        sequence, payload, symbols, signal = self._traffic.draw(self._traffic_rng, self._sent)
+        self._sent += 1
         signal = unbalance(signal, sender.iq_gain_db, sender.iq_phase_deg)
         if state.clock_ppm:
             signal = resample(signal, state.clock_ppm)
@@ -113,7 +129,7 @@ class Link:
             start=start,
             sequence=sequence,
             payload=payload,
-            symbols=self._transmitter.symbols(payload, sequence),
+            symbols=symbols,
             cfo=state.cfo,
             doa_deg=state.doa_deg,
             snr_db=state.snr_db,

@@ -73,7 +73,9 @@ class WifiTraffic:
         symbols = (self._room_samples - form.data_at) // form.symbol_samples
         # Three bytes hold the service field and the tail.
         most = min(symbols * form.mode.data_bits // 8 - 3, _LONGEST_DATA_BYTES)
-        body = rng.bytes(int(rng.integers(most - SHORTEST_DATA_BYTES, endpoint=True)))
+        # Evenly on a log scale, since most frames on the air are short.
+        length = round(SHORTEST_DATA_BYTES * (most / SHORTEST_DATA_BYTES) ** rng.random())
+        body = rng.bytes(length - SHORTEST_DATA_BYTES)
         frame = data_frame(self._address, count, body)
         spectra = data_spectra(replace(form, length_bytes=len(frame)), scramble(frame, seed))
         sent = spectra[:, form.mode.carriers.data].ravel()
@@ -109,7 +111,8 @@ def on_air(
         taps = filters @ paths.gains.sum(axis=0) * 10 ** (each.snr_db / 20)
         signal = resample(each.signal, each.clock_ppm) if each.clock_ppm else each.signal
         step = math.tau * each.cfo / config.waveform.fft_size
-        signal = np.pad(signal * phasors(step * np.arange(signal.size)), len(taps) - 1)
+        turns = phasors(step * np.arange(signal.size, dtype=np.float64))
+        signal = np.pad(np.multiply(signal, turns), len(taps) - 1)
         arrived = sliding_window_view(signal, len(taps))[:, ::-1].copy() @ taps
         first = each.start + first_tap
         there = samples[max(first, 0) : first + len(arrived)]

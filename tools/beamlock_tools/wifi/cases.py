@@ -116,9 +116,11 @@ def colliding(
         starts = start, start + int(rng.integers(_DATA_AT, frames[0].signal.size))
         levels_db = snr_db, snr_db + rng.uniform(-_PAIR_APART_DB, _PAIR_APART_DB)
         angles_deg = rng.permutation(_PAIR_DEG)
-        for recorded, at, *how in zip(frames, starts, angles_deg, levels_db, strict=True):
+        for recorded, at, doa_deg, level_db in zip(
+            frames, starts, angles_deg, levels_db, strict=True
+        ):
             cfo = rng.uniform(-_PAIR_CFO_HZ, _PAIR_CFO_HZ) / _CARRIER_HZ
-            sent.append((recorded, Transmission(at, recorded.signal, *how, cfo=cfo)))
+            sent.append((recorded, Transmission(at, recorded.signal, doa_deg, level_db, cfo)))
             start = max(start, at + recorded.signal.size)
     return _received(sent, antennas, channel, seed)
 

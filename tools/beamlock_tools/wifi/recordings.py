@@ -1,4 +1,4 @@
-"""A folder of one-antenna `ci16_le` recordings at 20 MS/s, with a `packets.json` of their frames."""
+"""One-antenna `ci16_le` recordings at 20 MS/s, with a `packets.json` of their frames."""
 
 import json
 from dataclasses import dataclass

@@ -50,8 +50,8 @@ _LEGACY_TIME = LONG_TRAINING_AT + FFT_SIZE // 2
 _TURNED_SHARE = 0.7
 # 802.11ax repeats L-SIG. Legacy data correlate this well with it once in a million frames.
 _REPEATED = 0.72
-# The nearest codeword to noise agrees with 0.8 of its soft bits' weight, ±0.05.
-_AGREEMENT = 0.93
+# A header is this far from its codeword at an SINR of 3 dB. Noise is further from its nearest.
+_MOST_MISFIT = 0.45
 
 
 class Preamble(NamedTuple):
@@ -74,9 +74,9 @@ class Preamble(NamedTuple):
 
     def is_credible(self) -> bool:
         """Whether L-SIG is more than the codeword that lies nearest to some noise."""
-        values = self.signals.symbols[0].real * self.combiner.precisions * LEGACY.is_data
-        sent = signal_spectra(self.fields[0])[0].real
-        return bool(values @ sent > _AGREEMENT * np.abs(values).sum())
+        apart = self.signals.symbols[0] - signal_spectra(self.fields[0])[0]
+        # Each carrier counts alike, or a tone on one of them could pass for a header.
+        return bool(np.minimum(np.abs(apart[LEGACY.data]) ** 2, 1).mean() < _MOST_MISFIT)
 
 
 def read_preamble(air: Air, lock: Lock, *, careful: bool) -> Preamble:
