@@ -1,57 +1,117 @@
-"""Whether a candidate is a training block, and where exactly its delay window lies."""
+"""Whether a candidate is a training block, whose, and where exactly its delay window lies."""
 
-import numpy as np
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from beamlock.antennas.basis import Bases
 from beamlock.config import Config
 from beamlock.dtypes import Samples
 from beamlock.methods.joint.sync import JointSync
-from beamlock.training.presence import TrainingTest
+from beamlock.training.presence import Scores, TrainingTest
 from beamlock.training.timing import window_offset
 from beamlock.training.whitened_beams import without_damage
 from beamlock.waveform.layout import Layout
 
 # A lag counts as a path if it stands this many deviations above chance.
 _PATH_DEVIATIONS = 4.0
+# Short blocks lose so much to guards and coarse CFOs that no more than this can be asked for.
+_HIGHEST_SEARCH_SHARE = 0.6
+# A prefix that echoes the training is taken to reach this part of the way from its own share to 1.
+_ECHO_MARGIN = 0.3
+# The joint fit adapts its CFO and its delay profile to the block, which helps chance a little.
+_FIT_MARGIN = 1.1
+# Strangers' multipath seldom reaches this many times the evidence that noise can.
+_STRONG_EVIDENCE = 2.0
+
+
+class Found(NamedTuple):
+    start: int
+    """The sample index of the frame's first prefix."""
+    users: list[int]
+    """Those who show in it, by their place in the configuration. Weaker ones may be there too."""
+    cfos: list[float]
+    """Of `users`, good to half a carrier."""
+    is_proven: bool
+    """If not, it is worth decoding, but counts as a frame only if that finds a user."""
 
 
 class Confirmer:
-    """Asks for one beam in which chance cannot explain a user's share.
+    """A proof is one beam in which chance cannot explain a user's share.
 
     The false-alarm rate is divided among users, trial CFOs and beams, so it holds however the
-    beams depend on each other.
+    beams depend on each other. Sums over beams and the joint fit see more, but prove nothing.
     """
 
     def __init__(self, config: Config, layout: Layout) -> None:
-        self._taps = config.taps
+        self._taps, self._everyone = config.taps, list(range(len(config.users)))
         self._test = TrainingTest(config, layout, config.taps)
-        self.law, self.beam_count = self._test.law, self._test.beam_count
+        self.law = self._test.law
         self._bases, self._sync = Bases(config.array.antennas), JointSync(config, layout)
-        self.trial_cfos = self._sync.trial_cfos
-        rate = config.sync.false_alarm_rate / (2 * len(config.users) * self.trial_cfos.size)
-        self._least_share = self.law.least_share(rate / self.beam_count)
+        self._cfos = self._sync.trial_cfos
+        rate = config.sync.false_alarm_rate / (2 * len(config.users) * self._cfos.size)
+        self._least_share = self.law.least_share(rate / self._test.beam_count)
         # A prefix echoes its own part of the training, and the rest of the block scores by chance.
         echo = min(config.waveform.cyclic_prefix / config.waveform.fft_size, 1)
-        self._beyond_echo = 1 - 0.7 * (1 - echo) * (1 - self.law.mean)
-        # The fit adapts its CFO and its delay profile to the block, which helps chance a little.
-        self._least_deviations = 1.1 * self.law.least_deviations(rate / config.array.antennas)
+        self._beyond_echo = 1 - (1 - _ECHO_MARGIN) * (1 - echo) * (1 - self.law.mean)
+        self._least_z = _FIT_MARGIN * self.law.least_deviations(rate / config.array.antennas)
+        self.levels = self._search_levels(config)
+        """The evidence that deserves a look: the best user's, and all users' together."""
 
-    def score(self, block: Samples) -> tuple[bool, np.ndarray, int]:
-        """Whether `block` is plainly training, each user's evidence, and the window's offset."""
-        return self._score(block, self._least_share)
+    def _search_levels(self, config: Config) -> tuple[float, float]:
+        law, beams, users = self.law, self._test.beam_count, len(config.users)
+        log_rate = math.log(config.sync.false_alarm_rate) / 2 - math.log(2)
+        log_trials = math.log(self._cfos.size)
+        alone = law.least_evidence(beams, log_rate - log_trials - math.log(users))
+        if law.mean < _HIGHEST_SEARCH_SHARE / 2:
+            alone = min(alone, law.evidence(_HIGHEST_SEARCH_SHARE))
+        return alone, law.least_evidence(beams * users, log_rate - users * log_trials)
 
-    def score_unsearched(self, block: Samples) -> tuple[bool, np.ndarray, int]:
-        """The same where no search has ruled out that it is only a later block's prefix."""
-        return self._score(block, max(self._least_share, self._beyond_echo))
+    def warm_up(self, block: Samples) -> None:
+        self.unsearched(block, 0)
+        self._fitted_users(block)
 
-    def _score(self, block: Samples, least_share: float) -> tuple[bool, np.ndarray, int]:
-        evidence, best_share, profile = self._test(block, self.trial_cfos)
-        offset = window_offset(profile, _PATH_DEVIATIONS, self._taps)
-        return best_share > least_share, evidence, offset
+    def __call__(
+        self, block_at: Callable[[int], Samples], start: int, users: list[int]
+    ) -> Found | None:
+        """The frame near `start`, if any of `users` is in it. `block_at` takes a frame's start."""
+        if not users:
+            return None
+        scores = self._test(block_at(start), self._cfos, users)
+        found = self._found(scores, start, users, self._least_share)
+        alone, together = self.levels
+        best = scores.evidence.max()
+        if found.is_proven or best > _STRONG_EVIDENCE * alone:
+            return found
+        is_worth_fitting = best > alone or scores.evidence.sum() > together
+        if is_worth_fitting and set(users) & self._fitted_users(block_at(found.start)):
+            return found
+        return None
 
-    def fits(self, block: Samples) -> bool:
+    def unsearched(self, block: Samples, start: int) -> Found | None:
+        """A frame of all users right at `start`, where no search has ruled out a prefix's echo."""
+        least_share = max(self._least_share, self._beyond_echo)
+        found = self._found(self._test(block, self._cfos), start, self._everyone, least_share)
+        is_whole = found.is_proven and found.users == self._everyone
+        return found if is_whole and abs(found.start - start) <= 1 else None
+
+    def _found(self, scores: Scores, start: int, users: list[int], least_share: float) -> Found:
+        shares, evidence, cfos = (values.tolist() for values in scores[:3])
+        rows = [
+            row
+            for row in range(len(users))
+            if shares[row] > least_share or evidence[row] > self.levels[0]
+        ]
+        return Found(
+            start + window_offset(scores.profile, _PATH_DEVIATIONS, self._taps),
+            [users[row] for row in rows],
+            [cfos[row] for row in rows],
+            is_proven=max(shares) > least_share,
+        )
+
+    def _fitted_users(self, block: Samples) -> set[int]:
         """The dearer test, for users that share their beams or have few carriers."""
-        block = without_damage(block)
-        beams = self._bases.to_beams(self._bases.fourier, block)
+        beams = self._bases.to_beams(self._bases.fourier, without_damage(block))
         channels, _ = self._sync.fit_with_dc(beams)[:2]
-        return bool(channels.users) and max(channels.deviations) > self._least_deviations
+        pairs = zip(channels.users, channels.peak_z, strict=True)
+        return {user for user, z in pairs if z > self._least_z}

@@ -1,164 +1,154 @@
-"""Finds frames in a stream, with no hint of timing, noise power or who is sending."""
+"""Finds the frames of a stretch of time, with no hint of timing, noise power or who is sending.
 
-import math
-from typing import NamedTuple
+The gate says where a frame may begin, a loose search proposes instants there, and a test of that
+one block confirms and places each.
+"""
+
+from operator import attrgetter
 
 import numpy as np
 
-from beamlock.acquisition.confirm import Confirmer
+from beamlock.acquisition.confirm import Confirmer, Found
+from beamlock.acquisition.quiet import QuietGate
 from beamlock.acquisition.search import SegmentSearch, standing_out
 from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
-from beamlock.dtypes import Samples
+from beamlock.dtypes import Floats, Samples
 from beamlock.waveform.layout import Layout
 
-# Short blocks lose so much to guards and coarse CFOs that no more than this can be asked for.
-_HIGHEST_SEARCH_SHARE = 0.6
-
-
-class _Found(NamedTuple):
-    start: int
-    has_everyone: bool
+# In a full band each stretch searches half a frame before it can foresee the rest. But a frame
+# may have to wait for its stretch's end.
+_STRETCH_FRAMES = 4
 
 
 class FrameFinder:
-    """A loose search proposes instants, and a test of that one block confirms and places each.
+    """Keeps nothing from one call to the next. Its sizes mean what they do in `Standard`.
 
-    Segments follow from the run's start and the frames found, never from how the samples were
-    handed in, so the result is the same for any chunking.
+    With `overlaps` it goes on looking, under a frame, for the users who are not in it.
     """
 
-    def __init__(self, config: Config) -> None:
-        self._waveform, self._taps = config.waveform, config.taps
-        self._antennas = config.array.antennas
-        layout = Layout(config.waveform)
-        self._read = WindowReader(config)
+    def __init__(self, config: Config, *, overlaps: bool = False) -> None:
+        self._waveform = waveform = config.waveform
+        self._taps, self._overlaps = config.taps, overlaps
+        self._antennas, self._users = config.array.antennas, len(config.users)
+        layout = Layout(waveform)
+        self._read, self._gate = WindowReader(config), QuietGate(config)
         self._confirmer = Confirmer(config, layout)
         self._search = SegmentSearch(config, layout, self._confirmer.law)
-        self._alone, self._together = self._search_levels(config)
         # A prefix repeats the training's end, which makes a weaker peak one block early.
-        self._peak_span = self._waveform.fft_size + 2 * self._taps
-        # The decoder may move a frame by up to `taps`.
-        self._margin = config.taps + self._read.margin_samples
-        self._behind = self._waveform.cyclic_prefix + self._taps + self._margin
-        self.lookahead_samples = (
-            self._waveform.frame_samples + self._search.instants + self._behind + self._margin
-        )
-        self.restart(0)
-
-    def _search_levels(self, config: Config) -> tuple[float, float]:
-        """Thresholds for the best user's evidence and for all users' together."""
-        law, beams, users = self._confirmer.law, self._confirmer.beam_count, len(config.users)
-        log_rate = math.log(config.sync.false_alarm_rate) / 2 - math.log(2)
-        log_trials = math.log(self._confirmer.trial_cfos.size)
-        alone = law.least_evidence(beams, log_rate - log_trials - math.log(users))
-        if law.mean < _HIGHEST_SEARCH_SHARE / 2:
-            alone = min(alone, law.evidence(_HIGHEST_SEARCH_SHARE))
-        return alone, law.least_evidence(beams * users, log_rate - users * log_trials)
-
-    def restart(self, first_sample: int) -> None:
-        """Begin a new run of samples without gaps."""
-        self._pending: int | None = None
-        self._is_steady = False
-        """Whether the last frame came when it was due, with every user in it."""
-        self._look_from(first_sample)
-
-    def _look_from(self, due: int) -> None:
-        # The cursor is where an FFT window may begin, a prefix after its frame.
-        self._cursor = due - self._taps
-
-    @property
-    def _due(self) -> int:
-        return self._cursor + self._taps
-
-    @property
-    def keep_from(self) -> int:
-        """The oldest sample that the search, or a frame that it may yet report, needs."""
-        if self._pending is not None:
-            return self._pending - self._margin
-        return self._cursor - self._behind
-
-    @property
-    def has_unfinished_frame(self) -> bool:
-        """Whether a frame has begun whose end has not come."""
-        return self._pending is not None
+        self._peak_span = waveform.fft_size + 2 * self._taps
+        # One block more, or frames sent back to back could all lie on a border.
+        self.stretch_samples = _STRETCH_FRAMES * waveform.frame_samples + waveform.block_samples
+        self.same_frame_samples = waveform.block_samples
+        margin = 2 * self._taps + self._read.margin_samples
+        self.before_samples = waveform.block_samples + margin + self._gate.before_samples
+        self.after_samples = margin + self._peak_span
+        self.after_samples += max(self._gate.after_samples, self._search.instants)
+        """No sample further than this from a frame's start can change what is found of it."""
 
     def warm_up(self) -> None:
         """Compile or load the kernels."""
         silence = np.zeros((self._search.instants, self._antennas), np.complex64)
-        standing_out(self._search(silence), self._alone, self._together)
-        self._confirmer.score(silence[: self._waveform.fft_size])
-        self._confirmer.fits(silence[: self._waveform.fft_size])
+        standing_out(self._search(silence, np.arange(1)), *self._confirmer.levels)
+        self._confirmer.warm_up(silence[: self._waveform.fft_size])
+        self._gate.warm_up(self._antennas)
 
-    def find(
-        self, samples: Samples, first_sample: int, *, pause: bool = False, final: bool = False
-    ) -> list[int]:
-        """The starts of the frames that are now complete.
+    def find(self, samples: Samples, first_sample: int, start: int, stop: int) -> list[Found]:
+        """The frames that begin from `start` to `stop`, in order, cut-short ones too.
 
-        `samples[instant, antenna]` runs from `first_sample` to the newest sample. With `pause`
-        the stream has stalled, so nothing waits for look-ahead. With `final` the run ends here.
+        `samples[instant, antenna]` begins at `first_sample`, and is not calibrated. Two calls
+        may place a frame differently, so one that lies just before a border can come from both.
         """
-        end = first_sample + len(samples)
-        # The last frame of a run may lack as many samples as its channel delayed it.
-        spare = -self._waveform.cyclic_prefix if final else 0 if pause else self._margin
-        starts: list[int] = []
-        while True:
-            if self._pending is None:
-                whole = self._cursor + self._search.instants + self._read.margin_samples <= end
-                if not (whole or ((pause or final) and self._cursor < end)):
-                    return starts
-                found, cursor = self._search_on(samples, first_sample)
-                if not (whole or final) and (
-                    found is None or found.start + self._waveform.frame_samples > end
-                ):
-                    return starts
-                if found is None:
-                    self._cursor, self._is_steady = cursor, False
-                    continue
-                self._pending = found.start
-                self._is_steady = found.has_everyone and abs(found.start - self._due) <= 1
-            due = self._pending + self._waveform.frame_samples
-            if due + spare > end:
-                return starts
-            starts.append(self._pending)
-            self._pending = None
-            self._look_from(due)
+        earliest = max(start, first_sample) - self._waveform.block_samples
+        # The search proposes a window's first path, which may come `taps` after the start.
+        latest = min(stop + self._taps, first_sample + len(samples))
+        walk = _Walk(samples, first_sample, earliest, self._users)
+        for run in self._gate(samples, first_sample, earliest, latest):
+            walk.cursor = max(walk.cursor, run.start - self._taps)
+            while (cursor := max(walk.cursor, min(walk.free_from))) < run.stop:
+                walk.cursor = cursor
+                if not self._take_due(walk):
+                    self._search_segment(walk)
+        slack = 2 * self._taps
+        found = [each for each in walk.found if start - slack <= each.start < stop]
+        return sorted(found, key=attrgetter("start"))
 
-    def _search_on(self, samples: Samples, first_sample: int) -> tuple[_Found | None, int]:
-        """The next frame if it is near, and where to go on if not."""
-        if self._is_steady:
-            first = self._due + self._waveform.cyclic_prefix - first_sample
-            block = self._read(samples, first, self._waveform.fft_size)
-            is_plain, evidence, offset = self._confirmer.score_unsearched(block)
-            if is_plain and abs(offset) <= 1 and evidence.min() > self._alone:
-                return _Found(self._due + offset, has_everyone=True), self._cursor
-        return self._search_segment(samples, first_sample)
+    def _block(self, walk: "_Walk", start: int, count: int) -> Samples:
+        first = start + self._waveform.cyclic_prefix - walk.first_sample
+        return self._read(walk.samples, first, count)
 
-    def _search_segment(self, samples: Samples, first_sample: int) -> tuple[_Found | None, int]:
-        origin = self._cursor - first_sample
-        evidence = self._search(self._read(samples, origin, self._search.instants))
-        scores, has_candidate = standing_out(evidence, self._alone, self._together)
-        peak = 0
-        while has_candidate and (above := np.flatnonzero(scores[peak:])).size:
-            peak += int(above[0])
-            while higher := int(np.argmax(scores[peak : peak + self._peak_span])):
+    def _take_due(self, walk: "_Walk") -> bool:
+        """After a frame with every user in it, test where the next would follow at once."""
+        due, walk.due = walk.due, None
+        if due is None or walk.cursor > due:
+            return False
+        found = self._confirmer.unsearched(self._block(walk, due, self._waveform.fft_size), due)
+        if found:
+            self._take(walk, found)
+        return found is not None
+
+    def _search_segment(self, walk: "_Walk") -> None:
+        origin, span = walk.cursor, self._peak_span
+        waits = [free_from - origin for free_from in walk.free_from]
+        users = np.flatnonzero(np.less(waits, self._search.positions))
+        evidence = self._search(self._block(walk, origin, self._search.instants), users)
+        for user in users:
+            evidence[user, : max(waits[user], 0)] = 0
+        scores, first = standing_out(evidence, *self._confirmer.levels)
+        while first < scores.size:
+            peak = first
+            while higher := int(scores[peak : peak + span].argmax()):
                 peak += higher
-            if peak > 0 and peak + self._peak_span > scores.size:
-                return None, self._cursor + peak
-            offset = self._confirm(samples, origin + peak)
-            if offset is not None:
-                start = self._cursor + peak + offset - self._waveform.cyclic_prefix
-                return _Found(start, evidence[:, peak].min() > self._alone), self._cursor
-            peak += self._taps
-        return None, self._cursor + scores.size
+            if first > 0 and peak + span > scores.size:
+                walk.cursor = origin + (first if self._overlaps else peak)
+                return
+            near = self._peaking_near(evidence, peak, waits)
+            size = self._waveform.fft_size
+            found = self._confirmer(lambda at: self._block(walk, at, size), origin + peak, near)
+            if found:
+                self._take(walk, found)
+                waits = [free_from - origin for free_from in walk.free_from]
+                if min(waits) >= scores.size:
+                    break
+                for user, wait in enumerate(waits):
+                    evidence[user, : max(wait, 0)] = 0
+                evidence[near, max(peak - span, 0) : peak + 2 * self._taps] = 0
+            evidence[near, first : peak + self._taps] = 0
+            evidence[:, peak] = 0
+            scores, first = standing_out(evidence, *self._confirmer.levels)
+        walk.cursor = origin + scores.size
 
-    def _confirm(self, samples: Samples, first: int) -> int | None:
-        """How far to move the window, or None if this is no training block."""
-        size = self._waveform.fft_size
-        is_plain, evidence, offset = self._confirmer.score(self._read(samples, first, size))
-        if is_plain or (
-            standing_out(evidence.astype(np.float32)[:, None], self._alone, self._together)[1]
-            and self._confirmer.fits(self._read(samples, first + offset, size))
-        ):
-            return offset
-        return None
+    def _peaking_near(self, evidence: Floats, peak: int, waits: list[int]) -> list[int]:
+        """The users who may be in a frame at `peak`: all but those who show better close by."""
+        if not self._overlaps:
+            return list(range(self._users))
+        low = max(peak - self._peak_span, 0)
+        around = evidence[:, low : peak + self._peak_span]
+        best = around.argmax(axis=1).tolist()
+        return [
+            user
+            for user, at in enumerate(best)
+            if waits[user] <= peak
+            and (abs(low + at - peak) <= self._taps or around[user, at] < self._confirmer.levels[0])
+        ]
+
+    def _take(self, walk: "_Walk", found: Found) -> None:
+        walk.found.append(found)
+        due = found.start + self._waveform.frame_samples
+        has_everyone = len(found.users) == self._users
+        walk.due = due if has_everyone and found.is_proven else None
+        # A frame that may be none must hide no other.
+        if found.is_proven:
+            for user in found.users if self._overlaps else range(self._users):
+                walk.free_from[user] = due - self._taps
+
+
+class _Walk:
+    """One pass over the samples. Positions are those of frames' starts."""
+
+    def __init__(self, samples: Samples, first_sample: int, cursor: int, users: int) -> None:
+        self.samples, self.first_sample, self.cursor = samples, first_sample, cursor
+        self.free_from = [cursor] * users
+        """For each user: nobody sends two frames at once."""
+        self.due: int | None = None
+        self.found: list[Found] = []

@@ -3,7 +3,7 @@
 import numpy as np
 
 from beamlock.config import Config
-from beamlock.dtypes import Floats, Samples
+from beamlock.dtypes import Floats, Indices, Samples
 from beamlock.simd.fft import bit_reversed, inverse_fft, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import larger, power
@@ -12,13 +12,18 @@ from beamlock.training.null_distribution import NullDistribution
 from beamlock.training.whitened_beams import WhitenedBeams
 from beamlock.waveform.layout import Layout
 
+# Of the mean. It hides the ringing that filtering a loud burst leaves in the quiet around it.
+_LEAST_POWER = 5e-3
+# Four blocks waste a quarter on overlap. Longer segments fall out of the cache.
+_SEGMENT_BLOCKS, _LEAST_INSTANTS = 4, 512
+
 
 class SegmentSearch:
     """Scores the first `positions` instants of `instants` samples as the start of an FFT window."""
 
     def __init__(self, config: Config, layout: Layout, law: NullDistribution) -> None:
         size = config.waveform.fft_size
-        self.instants = max(512, 4 * size)
+        self.instants = max(_LEAST_INSTANTS, _SEGMENT_BLOCKS * size)
         self.positions = self.instants - size - config.taps
         self._size, self._taps, self._variance = size, config.taps, law.variance
         self._beams = WhitenedBeams(
@@ -36,12 +41,13 @@ class SegmentSearch:
         self._work = complex_lanes(self.instants)
         self._to_share = real_lanes(self.positions)
 
-    def __call__(self, segment: Samples) -> Floats:
-        """[user, position], at each one's best trial CFO."""
+    def __call__(self, segment: Samples, users: Indices) -> Floats:
+        """[user, position], at each one's best trial CFO; 0 for those not in `users`."""
         return _correlate(
             self._beams(segment),
             twiddle_factors(self.instants),
             self._matched,
+            users,
             self._size,
             self._taps,
             self._variance,
@@ -51,19 +57,19 @@ class SegmentSearch:
 
 
 @kernel
-def standing_out(evidence: Floats, alone: float, together: float) -> tuple[Floats, bool]:
-    """All users' evidence at each position, 0 unless it deserves a look; and whether any does.
+def standing_out(evidence: Floats, alone: float, together: float) -> tuple[Floats, int]:
+    """All users' evidence at each position, 0 unless it deserves a look; and the first that does.
 
     The sum ranks them: the best place holds all users, rather than suits the strongest.
     """
-    scores, has_candidate = np.zeros(evidence.shape[1], np.float32), False
+    scores, first = np.zeros(evidence.shape[1], np.float32), evidence.shape[1]
     for position in range(scores.size):
         best = pooled = np.float32(0)
         for user in range(evidence.shape[0]):
             best, pooled = max(best, evidence[user, position]), pooled + evidence[user, position]
         if best > alone or pooled > together:
-            scores[position], has_candidate = pooled, True
-    return scores, has_candidate
+            scores[position], first = pooled, min(first, position)
+    return scores, first
 
 
 @kernel
@@ -71,28 +77,33 @@ def _correlate(
     spectra: Floats,
     twiddles: Samples,
     matched: Samples,
+    users: Indices,
     size: int,
     taps: int,
     variance: float,
     work: Floats,
     to_share: Floats,
 ) -> Floats:
-    users, trials, instants = matched.shape
+    """Σ over beams of max(share − chance, 0)² / variance, as [user, position].
+
+    A share is the power of the correlation with the training at `taps` lags, over the energy of
+    the window. `spectra` are lanes of beams, [bin], and `matched` is [user, trial CFO, bin].
+    """
+    _, trials, instants = matched.shape
     positions, span = to_share.shape[0], size + taps
     for bin_ in range(instants):
         store(load(spectra, bin_), work, bin_)
     inverse_fft(work, twiddles)
-    # The floor hides the ringing that filtering a loud burst leaves in the quiet around it.
-    energy = broadcast(5e-3 * span * instants)
+    energy = broadcast(_LEAST_POWER * span * instants)
     for instant in range(span):
         energy += power(load(work, instant))
     for position in range(positions):
         store(1 / energy, to_share, position)
         energy += power(load(work, position + span)) - power(load(work, position))
 
-    evidence = np.zeros((users, positions), np.float32)
+    evidence = np.zeros((len(matched), positions), np.float32)
     chance, scale = np.float32(taps / size), np.float32(1 / variance)
-    for user in range(users):
+    for user in users:
         for trial in range(trials):
             for bin_ in range(instants):
                 store(load(spectra, bin_) * matched[user, trial, bin_], work, bin_)

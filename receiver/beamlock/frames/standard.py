@@ -1,6 +1,6 @@
 """Our own waveform as a `Standard`."""
 
-from beamlock.acquisition.stretches import StretchFinder
+from beamlock.acquisition.finder import FrameFinder
 from beamlock.config import Config
 from beamlock.dtypes import Samples
 from beamlock.frames.decoder import FrameDecoder
@@ -13,13 +13,13 @@ class BeamlockStandard:
     frames_overlap = False
 
     def __init__(self, config: Config, equalizer: Equalizer | None = None) -> None:
-        self._finder = finder = StretchFinder(config)
+        self._finder = finder = FrameFinder(config)
         self._decoder = FrameDecoder(config, equalizer)
         self._waveform = waveform = config.waveform
         self.stretch_samples = finder.stretch_samples
         self.same_frame_samples = finder.same_frame_samples
         margin = self._decoder.margin_samples
-        self._settle_samples = max(finder.settle_samples, waveform.frame_samples + margin)
+        self._settle_samples = max(finder.after_samples, waveform.frame_samples + margin)
         self.before_samples = max(finder.before_samples, finder.same_frame_samples + margin)
         self.after_samples = max(finder.after_samples, self._settle_samples)
         self.notice_samples = waveform.frame_samples - waveform.block_samples
@@ -34,9 +34,14 @@ class BeamlockStandard:
         frames, end = [], first_sample + len(samples)
         # The last frame of a stream may lack as many samples as its channel delayed it.
         least_samples = self._waveform.frame_samples - self._waveform.cyclic_prefix
-        for found in self._finder.find(samples, first_sample, start, stop):
-            at = found.start
-            sighting = Sighting(at, at + least_samples, at + self._settle_samples)
-            if wants.admit(sighting) and sighting.stop <= end:
-                frames.append(self._decoder.decode(samples, first_sample, at, wants))
+        for stretch in range(start, stop, self.stretch_samples):
+            for found in self._finder.find(
+                samples, first_sample, stretch, stretch + self.stretch_samples
+            ):
+                at = found.start
+                sighting = Sighting(at, at + least_samples, at + self._settle_samples)
+                if wants.admit(sighting) and sighting.stop <= end:
+                    frame = self._decoder.decode(samples, first_sample, at, wants)
+                    if frame.users or found.is_proven:
+                        frames.append(frame)
         return frames

@@ -4,11 +4,15 @@ In one beam that share follows Beta(d, A − d), with A active carriers and d = 
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
 from beamlock.dtypes import Doubles
 from beamlock.waveform.layout import Layout
+
+# With so many dimensions outside the window, the threshold lies well below a share of 0.8.
+_LONG_BLOCK_DIMENSIONS = 50
 
 
 class NullDistribution:
@@ -18,14 +22,28 @@ class NullDistribution:
         self.variance = self.mean * (1 - self.mean) / (carriers + 1)
         self._inside = self.mean * carriers
         self._outside = carriers - self._inside
-        self._shares = shares = np.linspace(0, 1, 2001)[1:-1]
-        density = (self._inside - 1) * np.log(shares) + (self._outside - 1) * np.log1p(-shares)
-        self._log_mass = density - np.logaddexp.reduce(density)
+        self._shares = np.linspace(0, 1, 2001)[1:-1]
+        self._log_mass = self._log_mass_with(self._outside)
+        self.least_share = cache(self._least_share)
 
-    def least_share(self, probability: float) -> float:
-        """The share that one beam exceeds with that probability."""
-        log_tails = np.logaddexp.accumulate(self._log_mass[::-1])[::-1]
-        return float(np.interp(-math.log(probability), -log_tails, self._shares))
+    def _log_mass_with(self, outside: float) -> Doubles:
+        shares = self._shares
+        density: Doubles = (self._inside - 1) * np.log(shares) + (outside - 1) * np.log1p(-shares)
+        return density - float(np.logaddexp.reduce(density))
+
+    def _least_share(self, probability: float, fitted: int = 0) -> float:
+        """The share that one beam exceeds with that probability.
+
+        Taking out other users, by a joint fit of `fitted` unknowns, empties as many dimensions
+        outside the window, and amplifies what is inside.
+        """
+        outside = self._outside - fitted
+        if outside < 1:
+            return 1.0
+        log_tails = np.logaddexp.accumulate(self._log_mass_with(outside)[::-1])[::-1]
+        share = float(np.interp(-math.log(probability), -log_tails, self._shares))
+        inside = share * (self._inside + self._outside) / (self._inside + outside)
+        return inside / (inside + 1 - share)
 
     def least_deviations(self, probability: float) -> float:
         """The same on the scale of the joint fit, which compares powers inside and outside."""
@@ -53,6 +71,6 @@ class NullDistribution:
 
         Short blocks cannot afford that, because their threshold is close to a share of 1.
         """
-        step = 0.5 if self._outside >= 50 else 0.25
+        step = 0.5 if self._outside >= _LONG_BLOCK_DIMENSIONS else 0.25
         count = max(1, math.ceil(2 * max_cfo / step))
         return (np.arange(count) - (count - 1) / 2) * 2 * max_cfo / count

@@ -1,6 +1,7 @@
 """Whether a block holds a user's training symbols, and at which delays."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,22 @@ _LEAST_HALF = 0.15
 _BIN_LIMIT = 3.0
 # Guard carriers give each path sidelobes, which are no paths.
 _SIDELOBE_SHARE = 0.015
+# A beam with less than this share of the usual energy is empty, whatever rounding left in it.
+_LEAST_ENERGY = 1e-3
+# Keeps a clean beam from taking all the weight in the delay profile.
+_LEAST_UNEXPLAINED = 0.05
+
+
+class Scores(NamedTuple):
+    """All but the profile are [user]."""
+
+    shares: Doubles
+    """The largest, in any beam and at any CFO."""
+    evidence: Doubles
+    cfos: Doubles
+    """The trial CFO that gave the most evidence."""
+    profile: Doubles
+    """[circular lag]: all users' paths, in standard deviations above chance."""
 
 
 class TrainingTest:
@@ -40,12 +57,8 @@ class TrainingTest:
 
     def __call__(
         self, block: Samples, cfos: Doubles, users: slice | list[int] = slice(None)
-    ) -> tuple[Doubles, float, Doubles]:
-        """Each user's evidence at its best CFO, the largest share, and the pooled delay profile.
-
-        The profile is [circular lag], in standard deviations above chance.
-        """
-        return _score(
+    ) -> Scores:
+        scores = _score(
             self._beams(block),
             twiddle_factors(block.shape[0]),
             self._matched[users],
@@ -55,6 +68,7 @@ class TrainingTest:
             self._work,
             self._lag_shares,
         )
+        return Scores(*scores)
 
 
 class Presence:
@@ -65,22 +79,23 @@ class Presence:
         # The configured rate is for each instant, and this test runs once a frame.
         rate = min(config.sync.false_alarm_rate * config.waveform.block_samples, 0.01)
         law, beams = self._test.law, self._test.beam_count
+        self._rate_per_beam = rate / (beams * len(config.users))
         self._least_evidence = law.least_evidence(beams, math.log(rate))
-        self._least_share = law.least_share(rate / beams)
-        self._least_deviations = law.least_deviations(rate / config.array.antennas)
+        self._least_z = law.least_deviations(rate / config.array.antennas)
 
     def in_mixture(self, block: Samples, user: int, cfo: float) -> bool:
         """For a block that still holds the other users: all beams' evidence counts."""
-        evidence, _, _ = self._test(block, np.array([cfo]), [user])
-        return bool(evidence[0] > self._least_evidence)
+        return bool(self._test(block, np.array([cfo]), [user]).evidence[0] > self._least_evidence)
 
-    def alone(self, block: Samples, user: int, cfo: float, deviations: float) -> bool:
-        """For a block rid of the others: one beam must show it, here and in the joint fit.
+    def alone(self, block: Samples, user: int, cfo: float, peak_z: float, fitted: float) -> bool:
+        """For a block rid of other users by a fit of `fitted` unknowns a beam.
 
-        The first is proof against tones, the second against what the others' fits absorbed.
+        One beam must show the user, here and in the joint fit. The first is proof against tones.
         """
-        _, best_share, _ = self._test(block, np.array([cfo]), [user])
-        return best_share > self._least_share and deviations > self._least_deviations
+        if peak_z <= self._least_z:
+            return False
+        share = self._test(block, np.array([cfo]), [user]).shares[0]
+        return bool(share > self._test.law.least_share(self._rate_per_beam, round(fitted)))
 
 
 @kernel
@@ -93,7 +108,11 @@ def _score(
     variance: float,
     work: Floats,
     lag_shares: Floats,
-) -> tuple[Doubles, float, Doubles]:
+) -> tuple[Doubles, Doubles, Doubles, Doubles]:
+    """`Scores`, from lanes of beams as [bit-reversed bin], and `matched[user, that bin]`.
+
+    A share is the part of |Fᴴ·diag(matched)·F·E(cfo)ᴴ·beam|² that lies in the first `taps` lags.
+    """
     users, size = matched.shape
     for bin_ in range(size):
         value = load(beams, bin_)
@@ -103,14 +122,14 @@ def _score(
     for instant in range(size // 2):
         early += power(load(beams, instant))
         late += power(load(beams, size // 2 + instant))
-    energy = early + late + 1e-3 * size**2
+    energy = early + late + _LEAST_ENERGY * size**2
     is_even = smaller(larger((smaller(early, late) / energy - _LEAST_HALF) * 1e3, 0), 1)
     to_share = is_even / (energy * size**2)
 
     spectrum, lags = work[0], work[1]
     rotation = np.empty(size, np.complex64)
     evidence, profiles, spreads = np.zeros(users), np.zeros((users, size)), np.zeros(users)
-    best_share = 0.0
+    shares, best_cfos = np.zeros(users), np.zeros(users)
     for cfo in cfos:
         fill_rotation(rotation, -cfo)
         for instant in range(size):
@@ -125,12 +144,12 @@ def _score(
                 store(power(load(lags, lag)) * to_share, lag_shares, lag)
                 if lag < taps:
                     share += load(lag_shares, lag)
-            best_share = max(best_share, largest(share))
+            shares[user] = max(shares[user], largest(share))
             excess = larger(share - taps / size, 0)
             score = total(excess * excess) / variance
             if score > evidence[user]:
-                evidence[user], spreads[user] = score, score * variance
-                chance = larger(1 - share, 0.05) * (1 / (size - taps))
+                evidence[user], spreads[user], best_cfos[user] = score, score * variance, cfo
+                chance = larger(1 - share, _LEAST_UNEXPLAINED) * (1 / (size - taps))
                 weight, offset = excess / chance, total(excess)
                 for lag in range(size):
                     profiles[user, lag] = total(weight * load(lag_shares, lag)) - offset
@@ -143,4 +162,4 @@ def _score(
         for lag in range(size):
             value = profiles[user, lag]
             profile[lag] += (value - min(max(value, 0.0), sidelobe)) * scale
-    return evidence, best_share, profile
+    return shares, evidence, best_cfos, profile

@@ -55,9 +55,15 @@ class Attempt:
         capacity = sum(math.log2(1 + 1 / decoded.error_power) for decoded in self.decoded)
         return len(self.decoded) - self.failures, capacity
 
-    def cleaned_training(self, keeping: int | None) -> Samples:
-        """The training block, [instant, antenna], less all users that were found but one."""
-        return self.bases.to_antennas(self.frame.basis, self.fit.residual(keeping))
+    def cleaned_training(self, *keeping: int) -> Samples:
+        """The training block, [instant, antenna], less the users found but those in `keeping`."""
+        return self.bases.to_antennas(self.frame.basis, self.fit.residual(*keeping))
+
+    def keep(self, rows: list[int]) -> None:
+        if len(rows) < len(self.decoded):
+            self.channels = self.channels.only(rows)
+            self.equalized = [self.equalized[row] for row in rows]
+            self.decoded = [self.decoded[row] for row in rows]
 
 
 class Attempts:
@@ -97,7 +103,7 @@ class Attempts:
         )
         if channels.users:
             self._decode_all(attempt, precise)
-            self._drop_unproven(attempt)
+            attempt.keep([row for row in range(len(channels.users)) if self._may_be(attempt, row)])
         return attempt
 
     def _decode_all(self, attempt: Attempt, precise: bool) -> None:
@@ -127,15 +133,28 @@ class Attempts:
             attempt.equalized.append(equalized)
             attempt.decoded.append(self._decoders[user](equalized))
 
-    def _drop_unproven(self, attempt: Attempt) -> None:
-        channels = attempt.channels
-        rows = [row for row in range(len(channels.users)) if self._is_proven(attempt, row)]
-        if len(rows) < len(channels.users):
-            attempt.channels = channels.only(rows)
-            attempt.equalized = [attempt.equalized[row] for row in rows]
-            attempt.decoded = [attempt.decoded[row] for row in rows]
+    def drop_unproven(self, attempt: Attempt) -> None:
+        """Keep the users that a CRC proves, or their training once proven users are taken out.
 
-    def _is_proven(self, attempt: Attempt, row: int) -> bool:
+        Taking out anyone else would be circular: enough users' fits can explain any block.
+        """
+        channels, fit = attempt.channels, attempt.fit
+        proven = {k for k, d in zip(channels.users, attempt.decoded, strict=True) if d.contents}
+        while doubtful := [(row, k) for row, k in enumerate(channels.users) if k not in proven]:
+            block = attempt.cleaned_training(*(k for k in fit.users if k not in proven))
+            fitted = fit.unknowns[[k in proven for k in fit.users]].sum(axis=0).mean()
+            shown = {
+                k
+                for row, k in doubtful
+                if self._presence.alone(block, k, channels.cfos[row], channels.peak_z[row], fitted)
+            }
+            if not shown:
+                break
+            proven |= shown
+        attempt.keep([row for row, k in enumerate(channels.users) if k in proven])
+
+    def _may_be(self, attempt: Attempt, row: int) -> bool:
+        """Whether the user is worth further attempts."""
         if attempt.decoded[row].contents:
             return True
         channels, user = attempt.channels, attempt.channels.users[row]
@@ -145,7 +164,7 @@ class Attempts:
         if is_faint and not self._decoders[user].shows_constellation(attempt.decoded[row]):
             return False
         block = attempt.cleaned_training(user)
-        return self._presence.alone(block, user, channels.cfos[row], channels.peak_z[row])
+        return self._presence.alone(block, user, channels.cfos[row], channels.peak_z[row], 0)
 
     def has_hope(self, attempt: Attempt) -> bool:
         """Whether a packet that failed might pass, were there nothing but noise in its way."""

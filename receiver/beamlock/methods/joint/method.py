@@ -43,8 +43,10 @@ class JointMethod:
 
     def receive(self, frame_at: FrameAt, retries: bool, precise: bool = True) -> Reception:
         offset, best = self._best_attempt(frame_at, retries, precise)
+        retries_skipped = not retries and best.failures > 0
+        self._attempts.drop_unproven(best)
         heard = list(map(Heard, best.equalized, best.decoded))
-        return Reception(offset, heard, retries_skipped=not retries and best.failures > 0)
+        return Reception(offset, heard, retries_skipped)
 
     def _best_attempt(self, frame_at: FrameAt, retries: bool, precise: bool) -> tuple[int, Attempt]:
         """How far it moved the frame, and the attempt."""
@@ -86,7 +88,7 @@ class JointMethod:
         found = attempt.channels.users
         paths = np.zeros(self._config.waveform.fft_size)
         if absent := [k for k in range(len(self._config.users)) if k not in found]:
-            residual = attempt.cleaned_training(None)
+            residual = attempt.cleaned_training()
             paths += self._retimer.paths(residual, absent, self._attempts.sync.trial_cfos)
         if not (attempt.failures or paths.any()):
             return 0

@@ -26,7 +26,7 @@ class Retimer:
 
     def paths(self, block: Samples, users: list[int], cfos: Doubles) -> Doubles:
         """The share of the power of `users` at each circular lag; zeros if they do not show."""
-        _, _, profile = self._test(np.roll(block, self._reach, axis=0), cfos, users)
+        profile = self._test(np.roll(block, self._reach, axis=0), cfos, users).profile
         paths = np.roll(np.where(profile > _PATH_Z, profile, 0), -self._reach)
         shares: Doubles = paths / max(paths.sum(), 1e-30)
         return shares

@@ -220,7 +220,7 @@ def test_the_search_matches_a_direct_correlation():
     samples = noise(13, 512, 4)
     add_frame(samples, config, 0, 200, noise(14, 3, 4))
     law = NullDistribution(LAYOUT, 10)
-    evidence = SegmentSearch(config, LAYOUT, law)(samples)[0]
+    evidence = SegmentSearch(config, LAYOUT, law)(samples, np.arange(1))[0]
     spectra = from_lanes(WhitenedBeams(LAYOUT, 4, 512, 0.1)(samples))[bit_reversed(512)]
     beams = np.fft.ifft(spectra, axis=0, norm="ortho")
     training = LAYOUT.blocks(LAYOUT.training(0))
@@ -250,7 +250,7 @@ def test_noise_and_data_cross_the_threshold_no_more_often_than_promised(make_con
     for seed in range(1000):
         data = layout.blocks(noise(seed, layout.carriers.size))[:, None] * noise(seed, 16)
         block = noise(5000 + seed, size, 16) + data * np.float32(seed % 3 * 10)
-        scores.append(test(block, np.zeros(1))[1])
+        scores.append(test(block, np.zeros(1)).shares[0])
     threshold = test.law.least_share(0.02 / 16)
     assert np.mean(np.array(scores) > threshold) <= 0.03
     assert max(scores) > 0.85 * threshold

@@ -40,10 +40,6 @@ class Channels:
     is_rough: bool = False
     """The fit stopped short of the noise, and `noise_power` is higher than the true one."""
 
-    @property
-    def deviations(self) -> list[float]:
-        return self.peak_z
-
     def basis(self, row: int) -> Samples:
         """[active carrier, dimension], orthonormal."""
         return self.window.basis_from(self.delays[row])
@@ -79,14 +75,13 @@ class TrainingResidual:
     cfos: Doubles
     taps: Samples
 
-    def residual(self, keeping: int | None = None) -> Samples:
-        """The block less all users that were found, except the user `keeping`."""
-        if keeping is None:
-            return self.left
-        rotation = np.empty(len(self.left), np.complex64)
-        row = self.users.index(keeping)
-        fill_rotation(rotation, self.cfos[row])
-        block: Samples = self.left + rotation[:, None] * self.trainings[keeping] @ self.taps[row]
+    def residual(self, *keeping: int) -> Samples:
+        """The block less all users that were found, except those in `keeping`."""
+        block, rotation = self.left, np.empty(len(self.left), np.complex64)
+        for user in keeping:
+            row = self.users.index(user)
+            fill_rotation(rotation, self.cfos[row])
+            block = block + rotation[:, None] * self.trainings[user] @ self.taps[row]
         return block
 
     def dc_left(self) -> Samples | None:

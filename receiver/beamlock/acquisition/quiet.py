@@ -1,0 +1,110 @@
+"""The search's first stage, which knows no user and no CFO: no frame overlaps plain noise.
+
+Time is cut into cells. One that is no louder than the noise rules out every frame that would
+cover it. The noise is measured just before, and only where `noise_level` can prove it to be noise.
+"""
+
+import math
+
+import numpy as np
+
+from beamlock.acquisition.noise_level import (
+    COMB_VARIANCE,
+    OVERRUN_INSTANTS,
+    cell_levels,
+    noise_level,
+    proof_samples,
+)
+from beamlock.config import Config
+from beamlock.dtypes import Floats, Samples, read_only
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import LANES
+
+# A cell is long enough for a user at this SNR, summed over the antennas, to lift it by `_LIFT_Z`.
+_FAINT_SNR = 1.0
+_LIFT_Z = 3.0
+# The strongest code needs about this. If cells cannot be long enough to show it, all is searched.
+_DECODABLE_SNR = 2.0
+_LEAST_CELL_SAMPLES = 64
+_LEAST_CELLS_A_FRAME = 5
+# The odds, as a logarithm, at which cells rule a faint user out.
+_RULED_OUT = 9.0
+# A cell this far below the noise shows that the gain has fallen, and a frame could hide in that.
+_FALLEN_Z = 6.0
+# Neighbouring antennas of a cell that correlate by so many deviations hold a wave, however loud.
+_COHERENT_Z = 5.0
+# With fewer cells, the noise's own error would blur theirs.
+_LEAST_NOISE_CELLS = 4
+# There is a frame's length, and this many times what is needed, to look for noise in.
+_HISTORY_TO_NEED = 3
+
+
+class QuietGate:
+    def __init__(self, config: Config) -> None:
+        self._waveform, antennas = config.waveform, config.array.antennas
+        frame = config.waveform.frame_samples
+        at_unit_snr = COMB_VARIANCE * antennas * _LIFT_Z**2
+        cell = max(math.ceil(at_unit_snr / _FAINT_SNR**2 / LANES) * LANES, _LEAST_CELL_SAMPLES)
+        self._cell = cell = max(min(cell, frame // _LEAST_CELLS_A_FRAME // LANES * LANES), LANES)
+        self._covered = frame // cell - 1
+        proof = proof_samples(config)
+        self._is_on = at_unit_snr / cell <= _DECODABLE_SNR**2 and proof <= 2 * frame
+        self._needed = max(_LEAST_NOISE_CELLS, math.ceil(min(proof, 2 * frame) / cell))
+        self._history = _HISTORY_TO_NEED * self._needed + frame // cell
+        self.before_samples = (self._history + 2) * cell if self._is_on else 0
+        self.after_samples = frame + OVERRUN_INSTANTS
+        """How far beyond a start the verdict on it reads."""
+
+    def warm_up(self, antennas: int) -> None:
+        self(np.zeros((self.before_samples + 1, antennas), np.complex64), 0, self.before_samples, 0)
+
+    def __call__(self, samples: Samples, first_sample: int, start: int, stop: int) -> list[range]:
+        """The runs of sample indices, from `start` to `stop`, at which a frame may begin."""
+        cell, waveform = self._cell, self._waveform
+        origin = start - start % cell
+        if not self._is_on:
+            return [range(start, stop)]
+        samples, first = read_only(samples), origin - first_sample
+        sizes = (waveform.fft_size, waveform.cyclic_prefix)
+        noise = noise_level(samples, first, cell, self._history, self._needed, *sizes)
+        if not noise.size:
+            return [range(start, stop)]
+        count = max(-((origin - stop) // cell), 0)
+        levels = cell_levels(samples, first + cell, cell, count + self._covered, noise.size)
+        return [
+            range(max(origin + low * cell, start), min(origin + high * cell, stop))
+            for low, high in _possible_runs(levels, noise, cell, self._covered).tolist()
+        ]
+
+
+@kernel
+def _possible_runs(levels: Floats, noise: Floats, cell: int, covered: int) -> np.ndarray:
+    """[run, first and beyond the last] of the i for which `levels[i : i + covered]` allow a frame.
+
+    `levels` are those of `cell_levels`. With z a cell's excess power in standard deviations, the
+    log-likelihood ratio of a faint user to none is δ·z − δ²/2, δ = `_LIFT_Z`.
+    """
+    cells, _, antennas = levels.shape
+    odds, snapshots = np.empty(cells, np.float32), cell / COMB_VARIANCE
+    for index in range(cells):
+        excess = coherence = 0.0
+        for antenna in range(antennas):
+            excess += levels[index, 0, antenna] / noise[antenna] - 1
+            coherence += levels[index, 1, antenna]
+        z = excess * math.sqrt(snapshots / antennas)
+        is_white = snapshots * coherence < antennas + _COHERENT_Z * math.sqrt(antennas)
+        # A loud cell counts for little: it may be a stranger's.
+        odds[index] = min(_LIFT_Z * (z - _LIFT_Z / 2), 1) if is_white and z > -_FALLEN_Z else 1
+    runs, count = np.empty((cells, 2), np.int64), 0
+    for first in range(cells - covered):
+        against = 0.0
+        for index in range(first, first + covered):
+            against = max(against - odds[index], 0)
+            if against > _RULED_OUT:
+                break
+        if against <= _RULED_OUT:
+            if count == 0 or runs[count - 1, 1] < first:
+                runs[count, 0] = first
+                count += 1
+            runs[count - 1, 1] = first + 1
+    return runs[:count]
