@@ -88,7 +88,7 @@ class FrameFinder:
         return found is not None
 
     def _search_segment(self, walk: "_Walk") -> None:
-        origin, span = walk.cursor, self._peak_span
+        origin, span, size = walk.cursor, self._peak_span, self._waveform.fft_size
         waits = [free_from - origin for free_from in walk.free_from]
         users = np.flatnonzero(np.less(waits, self._search.positions))
         evidence = self._search(self._block(walk, origin, self._search.instants), users)
@@ -103,7 +103,6 @@ class FrameFinder:
                 walk.cursor = origin + (first if self._overlaps else peak)
                 return
             near = self._peaking_near(evidence, peak, waits)
-            size = self._waveform.fft_size
             found = self._confirmer(lambda at: self._block(walk, at, size), origin + peak, near)
             if found:
                 self._take(walk, found)

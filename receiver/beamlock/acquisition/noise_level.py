@@ -186,7 +186,7 @@ def _normalize(samples: Samples, starts: Indices, cell: int, column: int, parts:
 
 @subkernel
 def _prefix_z_squared(parts: Floats, shift: int, starts: Indices, size: int, prefix: int) -> float:
-    """The most, at any phase of the block, of |Σ d[t, m]·conj(d[t + N, m + shift])|² over chance."""
+    """The most, over the block, of |Σ d[t, m]·conj(d[t + N, m + shift])|² over chance."""
     antennas, _, instants = parts.shape
     block, cell, count = size + prefix, instants // starts.size, max(instants - size, 0)
     along, across = np.zeros(count, np.float32), np.zeros(count, np.float32)

@@ -22,6 +22,8 @@ from beamlock.waveform.layout import Layout
 
 # What the model misses of a strong user lies at least this far below it.
 _FAINT_DB = 15.0
+# The EVM of so many random symbols lies seven deviations above what shows a constellation.
+_SYMBOLS_TO_PROVE = 600
 # Planning for more would slow the start; such a frame plans when it comes.
 _MOST_USERS_PLANNED = 16
 # Even a known packet is cancelled only as well as its channel and phase are known.
@@ -134,12 +136,13 @@ class Attempts:
             attempt.decoded.append(self._decoders[user](equalized))
 
     def drop_unproven(self, attempt: Attempt) -> None:
-        """Keep the users that a CRC proves, or their training once proven users are taken out.
+        """Keep the users that their data prove, or their training with proven users taken out.
 
         Taking out anyone else would be circular: enough users' fits can explain any block.
         """
         channels, fit = attempt.channels, attempt.fit
-        proven = {k for k, d in zip(channels.users, attempt.decoded, strict=True) if d.contents}
+        pairs = zip(channels.users, attempt.decoded, strict=True)
+        proven = {k for k, d in pairs if d.contents or self._data_prove(k, d)}
         while doubtful := [(row, k) for row, k in enumerate(channels.users) if k not in proven]:
             block = attempt.cleaned_training(*(k for k in fit.users if k not in proven))
             fitted = fit.unknowns[[k in proven for k in fit.users]].sum(axis=0).mean()
@@ -152,6 +155,10 @@ class Attempts:
                 break
             proven |= shown
         attempt.keep([row for row, k in enumerate(channels.users) if k in proven])
+
+    def _data_prove(self, user: int, decoded: Decoded) -> bool:
+        is_long = decoded.symbols.size >= _SYMBOLS_TO_PROVE
+        return is_long and self._decoders[user].shows_constellation(decoded)
 
     def _may_be(self, attempt: Attempt, row: int) -> bool:
         """Whether the user is worth further attempts."""
