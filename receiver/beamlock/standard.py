@@ -32,6 +32,8 @@ class Wants(NamedTuple):
     A frame that it refuses is left out, and changes no other. This is how a caller counts,
     sheds load, takes frames early from an unfinished stretch, and knows which one crashed.
     """
+    glance: bool = False
+    """The symbols are only for a display: asking for them must change no other result."""
 
 
 class Standard(Protocol):

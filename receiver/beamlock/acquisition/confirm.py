@@ -9,12 +9,14 @@ from beamlock.config import Config
 from beamlock.dtypes import Samples
 from beamlock.methods.joint.sync import JointSync
 from beamlock.training.presence import Scores, TrainingTest
-from beamlock.training.timing import window_offset
+from beamlock.training.timing import share_outside, window_offset
 from beamlock.training.whitened_beams import without_damage
 from beamlock.waveform.layout import Layout
 
 # A lag counts as a path if it stands this many deviations above chance.
 _PATH_DEVIATIONS = 4.0
+# Paths outside the window that hold less than this share cost no packet.
+_STRAY = 0.01
 # Short blocks lose so much to guards and coarse CFOs that no more than this can be asked for.
 _HIGHEST_SEARCH_SHARE = 0.6
 # A prefix that echoes the training is taken to reach this part of the way from its own share to 1.
@@ -34,6 +36,8 @@ class Found(NamedTuple):
     """Of `users`, good to half a carrier."""
     is_proven: bool
     """If not, it is worth decoding, but counts as a frame only if that finds a user."""
+    is_compact: bool
+    """All paths that show lie within one delay window."""
 
 
 class Confirmer:
@@ -102,11 +106,13 @@ class Confirmer:
             for row in range(len(users))
             if shares[row] > least_share or evidence[row] > self.levels[0]
         ]
+        offset = window_offset(scores.profile, _PATH_DEVIATIONS, self._taps)
         return Found(
-            start + window_offset(scores.profile, _PATH_DEVIATIONS, self._taps),
+            start + offset,
             [users[row] for row in rows],
             [cfos[row] for row in rows],
             is_proven=max(shares) > least_share,
+            is_compact=share_outside(scores.profile, _PATH_DEVIATIONS, self._taps, offset) < _STRAY,
         )
 
     def _fitted_users(self, block: Samples) -> set[int]:

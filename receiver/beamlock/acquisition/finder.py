@@ -18,7 +18,9 @@ from beamlock.waveform.layout import Layout
 
 # In a full band each stretch searches half a frame before it can foresee the rest. But a frame
 # may have to wait for its stretch's end.
-_STRETCH_FRAMES = 4
+_STRETCH_FRAMES = 6
+# A user with this much of its best evidence has most of its paths within the window.
+_NEAR_SHARE = 0.5
 
 
 class FrameFinder:
@@ -90,10 +92,9 @@ class FrameFinder:
     def _search_segment(self, walk: "_Walk") -> None:
         origin, span, size = walk.cursor, self._peak_span, self._waveform.fft_size
         waits = [free_from - origin for free_from in walk.free_from]
-        users = np.flatnonzero(np.less(waits, self._search.positions))
+        users = np.array([k for k, wait in enumerate(waits) if wait < self._search.positions])
         evidence = self._search(self._block(walk, origin, self._search.instants), users)
-        for user in users:
-            evidence[user, : max(waits[user], 0)] = 0
+        _silence(evidence, waits)
         scores, first = standing_out(evidence, *self._confirmer.levels)
         while first < scores.size:
             peak = first
@@ -109,10 +110,10 @@ class FrameFinder:
                 waits = [free_from - origin for free_from in walk.free_from]
                 if min(waits) >= scores.size:
                     break
-                for user, wait in enumerate(waits):
-                    evidence[user, : max(wait, 0)] = 0
-                evidence[near, max(peak - span, 0) : peak + 2 * self._taps] = 0
-            evidence[near, first : peak + self._taps] = 0
+                _silence(evidence, waits)
+                evidence[found.users, max(peak - span, 0) : peak + 2 * self._taps] = 0
+            faint = [user for user in near if evidence[user, peak] < self._confirmer.levels[0]]
+            evidence[faint if found else near, first : peak + self._taps] = 0
             evidence[:, peak] = 0
             scores, first = standing_out(evidence, *self._confirmer.levels)
         walk.cursor = origin + scores.size
@@ -121,15 +122,9 @@ class FrameFinder:
         """The users who may be in a frame at `peak`: all but those who show better close by."""
         if not self._overlaps:
             return list(range(self._users))
-        low = max(peak - self._peak_span, 0)
-        around = evidence[:, low : peak + self._peak_span]
-        best = around.argmax(axis=1).tolist()
-        return [
-            user
-            for user, at in enumerate(best)
-            if waits[user] <= peak
-            and (abs(low + at - peak) <= self._taps or around[user, at] < self._confirmer.levels[0])
-        ]
+        best = evidence[:, max(peak - self._peak_span, 0) : peak + self._peak_span].max(axis=1)
+        is_near = (evidence[:, peak] >= _NEAR_SHARE * best) | (best < self._confirmer.levels[0])
+        return [user for user, wait in enumerate(waits) if wait <= peak and is_near[user]]
 
     def _take(self, walk: "_Walk", found: Found) -> None:
         walk.found.append(found)
@@ -140,6 +135,12 @@ class FrameFinder:
         if found.is_proven:
             for user in found.users if self._overlaps else range(self._users):
                 walk.free_from[user] = due - self._taps
+
+
+def _silence(evidence: Floats, waits: list[int]) -> None:
+    for user, wait in enumerate(waits):
+        if wait > 0:
+            evidence[user, :wait] = 0
 
 
 class _Walk:

@@ -1,8 +1,4 @@
-"""Each antenna's power in cells of time, and the power of cells that hold nothing but noise.
-
-All powers are those of d[t] = x[t] − x[t − 4]. That comb takes out DC and leaking carriers, and
-weighs the rest of the band evenly enough.
-"""
+"""The power of the noise, from cells of time that can be shown to hold nothing else."""
 
 import math
 
@@ -10,21 +6,18 @@ import numpy as np
 
 from beamlock.config import Config
 from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.simd.comb import COMB_INSTANTS, COMB_VARIANCE, LEAST_POWER, comb_levels
 from beamlock.simd.jit import kernel, subkernel
-from beamlock.simd.lanes import LANES, conj, imag, power, real
-from beamlock.simd.memory import broadcast, load, store
+from beamlock.simd.lanes import LANES
 
-_COMB = 4
-COMB_VARIANCE = 1.5
-"""A mean of |d|² varies this many times as much as one of as many independent samples."""
-OVERRUN_INSTANTS = LANES + 1
-"""How far beyond a cell its last vector may read."""
-# Stands in for the power of a dead antenna.
-_LEAST_POWER = 1e-30
+# The latest cells are tried first: at least so many, which keeps the noise's own error small.
+_LEAST_RECENT_CELLS = 8
 # Cells whose power lies within so many deviations of the lowest may be the same noise.
 _SAME_LEVEL_Z = 5.0
 # Noise fails either test of `_is_noise` about once in a thousand times.
 _COHERENT_Z, _PREFIX_Z_SQUARED = 4.0, 11.0
+# Neighbours that correlate by the root of this in one cell save the full test.
+_PLAIN_COHERENCE = 0.1
 # Antennas may correlate by this share of what the faintest decodable plane wave would give them.
 _CROSSTALK_SHARE = 0.25
 # So many prefix samples, over all antennas, show a user at 3 dB five deviations high.
@@ -45,81 +38,46 @@ def proof_samples(config: Config) -> float:
 
 
 @kernel
-def cell_levels(samples: Samples, first: int, cell: int, cells: int, antennas: int) -> Floats:
-    """[cell, kind, antenna] for the first `antennas`; NaN for a cell that `samples` lack.
-
-    Kind 0 is the mean |d|², and kind 1 the squared correlation with the next antenna.
-    """
-    columns = samples.shape[1]
-    # With few antennas a vector holds several instants.
-    step = max(LANES // columns, 1)
-    vectors, lanes = cell // step, min(step * columns, LANES)
-    levels = np.full((cells, 2, antennas), np.nan, np.float32)
-    sums, held = np.empty((3, antennas), np.float32), np.empty((3, LANES), np.float32)
-    for index in range(cells):
-        start = first + index * cell
-        if start < _COMB or start + cell + OVERRUN_INSTANTS > len(samples):
-            continue
-        sums[:] = 0
-        for column in range(0, antennas, LANES):
-            energy, product = broadcast(0.0), broadcast(0j)
-            for at in range(start, start + vectors * step, step):
-                own = load(samples, at, column) - load(samples, at - _COMB, column)
-                next_ = load(samples, at, column + 1) - load(samples, at - _COMB, column + 1)
-                energy += power(own)
-                product += own * conj(next_)
-            store(energy, held, 0)
-            store(real(product), held, 1)
-            store(imag(product), held, 2)
-            antenna = column
-            for lane in range(lanes if step > 1 else min(LANES, antennas - column)):
-                for kind in range(3):
-                    sums[kind, antenna] += held[kind, lane]
-                antenna = antenna + 1 if antenna + 1 < columns else 0
-        for antenna in range(antennas):
-            levels[index, 0, antenna] = sums[0, antenna] / (vectors * step) + _LEAST_POWER
-            levels[index, 1, antenna] = 0
-        for antenna in range(antennas - 1):
-            cross = float(sums[1, antenna]) ** 2 + float(sums[2, antenna]) ** 2
-            powers = float(sums[0, antenna]) * float(sums[0, antenna + 1])
-            levels[index, 1, antenna] = cross / (powers + _LEAST_POWER**2)
-    return levels
-
-
-@kernel
 def noise_level(
     samples: Samples, end: int, cell: int, history: int, needed: int, size: int, prefix: int
 ) -> Floats:
-    """Each antenna's noise power in the `history` cells before `end`; empty if none is proven."""
+    """Each antenna's combed noise power in the `history` cells before `end`.
+
+    Empty unless `needed` of them prove to be noise.
+    """
     antennas, first = samples.shape[1], end - history * cell
+    work = np.empty((3, antennas + LANES), np.float32)
     # One vector of antennas is enough to choose by, and to see that a band is full.
-    few = min(antennas, LANES)
-    levels = cell_levels(samples, first, cell, history, few)
-    chosen = _quietest(levels, cell)
-    none = np.empty(0, np.float32)
-    if chosen.size < needed:
-        return none
-    starts = first + cell * chosen[-needed:]
-    if not _is_noise(samples, starts, cell, size, prefix):
-        return none
-    noise = np.zeros(antennas, np.float32)
-    for index in chosen:
-        row = levels[index : index + 1]
-        if antennas > few:
-            row = cell_levels(samples, first + index * cell, cell, 1, antennas)
-        for antenna in range(antennas):
-            noise[antenna] += row[0, 0, antenna] / chosen.size
-    return noise
+    levels = np.empty((history, min(antennas, LANES)), np.float32)
+    known = history
+    for low in (max(history - max(needed, _LEAST_RECENT_CELLS), 0), 0):
+        if low == known:
+            break
+        for index in range(low, known):
+            comb_levels(samples, first + index * cell, cell, levels[index], work)
+        known = low
+        chosen = low + _quietest(levels[low:], cell)
+        starts = first + cell * chosen
+        if chosen.size >= needed and _is_noise(samples, starts[-needed:], cell, size, prefix):
+            noise, row = np.zeros(antennas, np.float32), np.empty(antennas, np.float32)
+            for index in chosen:
+                if antennas > LANES:
+                    comb_levels(samples, first + index * cell, cell, row, work)
+                powers = row if antennas > LANES else levels[index]
+                for antenna in range(antennas):
+                    noise[antenna] += powers[antenna] / chosen.size
+            return noise
+    return np.empty(0, np.float32)
 
 
 @subkernel
 def _quietest(levels: Floats, cell: int) -> Indices:
-    cells, _, antennas = levels.shape
+    cells, antennas = levels.shape
     logs, lowest = np.empty(cells), math.inf
     for index in range(cells):
         total = 0.0
         for antenna in range(antennas):
-            total += levels[index, 0, antenna]
+            total += levels[index, antenna]
         logs[index] = math.log(total)
         if logs[index] < lowest:
             lowest = logs[index]
@@ -136,6 +94,10 @@ def _quietest(levels: Floats, cell: int) -> Indices:
 def _is_noise(samples: Samples, starts: Indices, cell: int, size: int, prefix: int) -> bool:
     """Whether the antennas are uncorrelated in those cells, and no prefix repeats in them."""
     antennas, instants = samples.shape[1], starts.size * cell
+    work = np.empty((3, antennas + LANES), np.float32)
+    neighbours = comb_levels(samples, starts[-1], cell, np.empty(antennas, np.float32), work)
+    if neighbours > antennas * _PLAIN_COHERENCE + _COHERENT_Z**2 * antennas / cell:
+        return False
     parts = np.empty((min(antennas, LANES), 2, instants), np.float32)
     # A user at 3 dB over all antennas makes two of them correlate by 2 / (2 + antennas).
     crosstalk = instants / COMB_VARIANCE * (_CROSSTALK_SHARE * 2 / (2 + antennas)) ** 2
@@ -168,15 +130,16 @@ def _is_noise(samples: Samples, starts: Indices, cell: int, size: int, prefix: i
 def _normalize(samples: Samples, starts: Indices, cell: int, column: int, parts: Floats) -> None:
     """parts[antenna, real or imaginary, instant] becomes d in those cells, of mean power 1."""
     for index in range(starts.size):
-        for t in range(cell):
-            at, to = np.uint64(starts[index] + t), np.uint64(index * cell + t)
-            before = np.uint64(starts[index] + t - _COMB)
-            for antenna in range(len(parts)):
-                source = np.uint64(column + antenna)
-                value = samples[at, source] - samples[before, source]
+        for antenna in range(len(parts)):
+            source = np.uint64(column + antenna)
+            for t in range(cell):
+                at, to = starts[index] + t, np.uint64(index * cell + t)
+                value = (
+                    samples[np.uint64(at), source] - samples[np.uint64(at - COMB_INSTANTS), source]
+                )
                 parts[antenna, 0, to], parts[antenna, 1, to] = value.real, value.imag
     for antenna in range(len(parts)):
-        values, energy = parts[antenna].ravel(), np.float32(_LEAST_POWER)
+        values, energy = parts[antenna].ravel(), np.float32(LEAST_POWER)
         for t in range(values.size):
             energy += values[t] * values[t]
         scale = np.float32(math.sqrt(parts.shape[2] / float(energy)))
@@ -203,16 +166,20 @@ def _prefix_z_squared(parts: Floats, shift: int, starts: Indices, size: int, pre
         last = index + (cell - 1 + size) // cell
         # Only cells that follow each other hold samples that lie N apart.
         if last < starts.size and starts[last] - starts[index] == (last - index) * cell:
-            phase = starts[index] % block
-            for t in range(index * cell, (index + 1) * cell):
-                folded[0, phase] += along[t]
-                folded[1, phase] += across[t]
-                folded[2, phase] += antennas * COMB_VARIANCE
-                phase = phase + 1 if phase + 1 < block else 0
+            t, stop, phase = index * cell, (index + 1) * cell, starts[index] % block
+            while t < stop:
+                run = min(stop - t, block - phase)
+                for step in range(run):
+                    to, at = np.uint64(phase + step), np.uint64(t + step)
+                    folded[0, to] += along[at]
+                    folded[1, to] += across[at]
+                    folded[2, to] += np.float32(antennas * COMB_VARIANCE)
+                t, phase = t + run, 0
     most = real_sum = imag_sum = chance = 0.0
     for t in range(block + prefix):
-        real_sum, imag_sum = real_sum + folded[0, t % block], imag_sum + folded[1, t % block]
-        chance += folded[2, t % block]
+        at = t if t < block else t - block
+        real_sum, imag_sum = real_sum + folded[0, at], imag_sum + folded[1, at]
+        chance += folded[2, at]
         if t >= prefix:
             real_sum, imag_sum = real_sum - folded[0, t - prefix], imag_sum - folded[1, t - prefix]
             chance -= folded[2, t - prefix]

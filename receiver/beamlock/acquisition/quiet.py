@@ -8,16 +8,11 @@ import math
 
 import numpy as np
 
-from beamlock.acquisition.noise_level import (
-    COMB_VARIANCE,
-    OVERRUN_INSTANTS,
-    cell_levels,
-    noise_level,
-    proof_samples,
-)
+from beamlock.acquisition.noise_level import noise_level, proof_samples
 from beamlock.config import Config
 from beamlock.dtypes import Floats, Samples, read_only
-from beamlock.simd.jit import kernel
+from beamlock.simd.comb import COMB_VARIANCE, OVERRUN_INSTANTS, comb_levels
+from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES
 
 # A cell is long enough for a user at this SNR, summed over the antennas, to lift it by `_LIFT_Z`.
@@ -56,7 +51,8 @@ class QuietGate:
         """How far beyond a start the verdict on it reads."""
 
     def warm_up(self, antennas: int) -> None:
-        self(np.zeros((self.before_samples + 1, antennas), np.complex64), 0, self.before_samples, 0)
+        silence = np.zeros((2 * self.before_samples, antennas), np.complex64)
+        self(silence, 0, self.before_samples, self.before_samples + 1)
 
     def __call__(self, samples: Samples, first_sample: int, start: int, stop: int) -> list[range]:
         """The runs of sample indices, from `start` to `stop`, at which a frame may begin."""
@@ -70,41 +66,49 @@ class QuietGate:
         if not noise.size:
             return [range(start, stop)]
         count = max(-((origin - stop) // cell), 0)
-        levels = cell_levels(samples, first + cell, cell, count + self._covered, noise.size)
+        runs = _possible_runs(samples, first + cell, cell, count, self._covered, noise)
         return [
             range(max(origin + low * cell, start), min(origin + high * cell, stop))
-            for low, high in _possible_runs(levels, noise, cell, self._covered).tolist()
+            for low, high in runs.tolist()
         ]
 
 
 @kernel
-def _possible_runs(levels: Floats, noise: Floats, cell: int, covered: int) -> np.ndarray:
-    """[run, first and beyond the last] of the i for which `levels[i : i + covered]` allow a frame.
+def _possible_runs(
+    samples: Samples, first: int, cell: int, starts: int, covered: int, noise: Floats
+) -> np.ndarray:
+    """[run, first and beyond the last] of the i < `starts` for which a frame may cover the cells
+    from i to i + `covered`. Cell 0 begins at `samples[first]`.
 
-    `levels` are those of `cell_levels`. With z a cell's excess power in standard deviations, the
-    log-likelihood ratio of a faint user to none is δ·z − δ²/2, δ = `_LIFT_Z`.
+    It reads each frame from its end, so that a few quiet cells rule out a frame's length of starts.
     """
-    cells, _, antennas = levels.shape
-    odds, snapshots = np.empty(cells, np.float32), cell / COMB_VARIANCE
-    for index in range(cells):
-        excess = coherence = 0.0
-        for antenna in range(antennas):
-            excess += levels[index, 0, antenna] / noise[antenna] - 1
-            coherence += levels[index, 1, antenna]
-        z = excess * math.sqrt(snapshots / antennas)
-        is_white = snapshots * coherence < antennas + _COHERENT_Z * math.sqrt(antennas)
-        # A loud cell counts for little: it may be a stranger's.
-        odds[index] = min(_LIFT_Z * (z - _LIFT_Z / 2), 1) if is_white and z > -_FALLEN_Z else 1
-    runs, count = np.empty((cells, 2), np.int64), 0
-    for first in range(cells - covered):
-        against = 0.0
-        for index in range(first, first + covered):
+    odds, work = np.full(starts + covered, np.inf), np.empty((3, noise.size + LANES), np.float32)
+    powers, runs = np.empty_like(noise), np.empty((starts, 2), np.int64)
+    start = count = 0
+    while start < starts:
+        against, index = 0.0, start + covered
+        while index > start and against <= _RULED_OUT:
+            index -= 1
+            if odds[index] == np.inf:
+                coherence = comb_levels(samples, first + index * cell, cell, powers, work)
+                odds[index] = _log_odds(powers, coherence, noise, cell / COMB_VARIANCE)
             against = max(against - odds[index], 0)
-            if against > _RULED_OUT:
-                break
         if against <= _RULED_OUT:
-            if count == 0 or runs[count - 1, 1] < first:
-                runs[count, 0] = first
+            if count == 0 or runs[count - 1, 1] < start:
+                runs[count, 0] = start
                 count += 1
-            runs[count - 1, 1] = first + 1
+            runs[count - 1, 1] = start + 1
+        start = index + 1
     return runs[:count]
+
+
+@subkernel
+def _log_odds(powers: Floats, coherence: float, noise: Floats, snapshots: float) -> float:
+    """Of a faint user to none: δ·z − δ²/2, for a power z deviations high and δ = `_LIFT_Z`."""
+    antennas, excess = noise.size, 0.0
+    for antenna in range(antennas):
+        excess += powers[antenna] / noise[antenna] - 1
+    z = excess * math.sqrt(snapshots / antennas)
+    is_white = snapshots * coherence < antennas + _COHERENT_Z * math.sqrt(antennas)
+    # A loud cell counts for little: it may be a stranger's.
+    return min(_LIFT_Z * (z - _LIFT_Z / 2), 1.0) if is_white and z > -_FALLEN_Z else 1.0

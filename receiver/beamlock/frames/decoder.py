@@ -99,7 +99,7 @@ class FrameDecoder:
         return self._read(samples, first, self._waveform.frame_samples)
 
     def _receive(self, samples: Samples, first: int, wants: Wants) -> Reception:
-        precise = wants.symbols or wants.channels
+        precise = (wants.symbols and not wants.glance) or wants.channels
         return self._method.receive(
             lambda move: self._frame(samples, first + move), wants.retries, precise
         )

@@ -1,47 +1,135 @@
 """Our own waveform as a `Standard`."""
 
+from collections.abc import Sequence
+
+from beamlock.acquisition.confirm import Found
 from beamlock.acquisition.finder import FrameFinder
 from beamlock.config import Config
 from beamlock.dtypes import Samples
+from beamlock.frames.chain import Chain, ChainDecoder
 from beamlock.frames.decoder import FrameDecoder
 from beamlock.methods.method import Equalizer
-from beamlock.results import Frame
+from beamlock.results import Frame, UserResult
 from beamlock.standard import Sighting, Wants
+from beamlock.untimed.arrivals import chains
 
 
 class BeamlockStandard:
-    frames_overlap = False
+    """An `equalizer` takes the place of the configured method."""
 
     def __init__(self, config: Config, equalizer: Equalizer | None = None) -> None:
-        self._finder = finder = FrameFinder(config)
-        self._decoder = FrameDecoder(config, equalizer)
-        self._waveform = waveform = config.waveform
+        self._decoder = decoder = FrameDecoder(config, equalizer)
+        self._ids = [user.id for user in config.users]
+        self.frames_overlap = (
+            config.sync.timing == "any" and len(config.users) > 1 and not decoder.is_single_pass
+        )
+        self._finder = finder = FrameFinder(config, overlaps=self.frames_overlap)
+        self._chains = ChainDecoder(config, finder, decoder) if self.frames_overlap else None
+        waveform, margin = config.waveform, decoder.margin_samples
+        # The last frame of a stream may lack as many samples as its channel delayed it.
+        self._least_samples = waveform.frame_samples - waveform.cyclic_prefix
+        self._settle_samples = max(finder.after_samples, waveform.frame_samples + margin)
         self.stretch_samples = finder.stretch_samples
         self.same_frame_samples = finder.same_frame_samples
-        margin = self._decoder.margin_samples
-        self._settle_samples = max(finder.after_samples, waveform.frame_samples + margin)
         self.before_samples = max(finder.before_samples, finder.same_frame_samples + margin)
         self.after_samples = max(finder.after_samples, self._settle_samples)
         self.notice_samples = waveform.frame_samples - waveform.block_samples
+        if self._chains:
+            self.before_samples = max(self.before_samples, self._chains.before_samples)
+            self.after_samples = max(self.after_samples, self._chains.after_samples)
 
     def warm_up(self) -> None:
         self._finder.warm_up()
         self._decoder.warm_up()
+        if self._chains:
+            self._chains.warm_up()
 
     def receive(
         self, samples: Samples, first_sample: int, start: int, stop: int, wants: Wants
     ) -> list[Frame]:
-        frames, end = [], first_sample + len(samples)
-        # The last frame of a stream may lack as many samples as its channel delayed it.
-        least_samples = self._waveform.frame_samples - self._waveform.cyclic_prefix
-        for stretch in range(start, stop, self.stretch_samples):
-            for found in self._finder.find(
-                samples, first_sample, stretch, stretch + self.stretch_samples
-            ):
-                at = found.start
-                sighting = Sighting(at, at + least_samples, at + self._settle_samples)
-                if wants.admit(sighting) and sighting.stop <= end:
-                    frame = self._decoder.decode(samples, first_sample, at, wants)
-                    if frame.users or found.is_proven:
-                        frames.append(frame)
+        frames = []
+        # A chain may never end, so the stretches cut it.
+        for low in range(start, stop, self.stretch_samples):
+            stretch = range(low, low + self.stretch_samples)
+            sightings = self._finder.find(samples, first_sample, stretch.start, stretch.stop)
+            if self._chains is None:
+                for found in sightings:
+                    if self._admits(wants, found.start, first_sample + len(samples)):
+                        frames += self._aligned(samples, first_sample, found, wants)
+                continue
+            for run in chains(sightings, self._chains.least_gap):
+                chain = Chain(samples, first_sample, stretch, run)
+                frames += self._untimed(self._chains, chain, wants)
         return frames
+
+    def _admits(self, wants: Wants, start: int, end: int, settled: int | None = None) -> bool:
+        sighting = Sighting(
+            start, start + self._least_samples, settled or start + self._settle_samples
+        )
+        return wants.admit(sighting) and sighting.stop <= end
+
+    def _aligned(
+        self, samples: Samples, first_sample: int, found: Found, wants: Wants
+    ) -> list[Frame]:
+        frame = self._decoder.decode(samples, first_sample, found.start, wants)
+        if found.is_proven:
+            return [frame]
+        # A single pass proves a user only within a frame that is known to be one.
+        is_sure = any(user.crc_ok or not self._decoder.is_single_pass for user in frame.users)
+        return [frame] if is_sure else []
+
+    def _untimed(self, decoder: ChainDecoder, chain: Chain, wants: Wants) -> list[Frame]:
+        """The admitted frames of a chain. Each gives the same, whichever others are admitted."""
+        samples, first_sample, _, sightings = chain
+        end, first = first_sample + len(samples), sightings[0]
+        if len(sightings) == 1 and len(first.users) == len(self._ids) and first.is_compact:
+            is_admitted = self._admits(wants, first.start, end)
+            return self._aligned(samples, first_sample, first, wants) if is_admitted else []
+        settled = sightings[-1].start + self.after_samples
+        verdicts = {f.start: self._admits(wants, f.start, end, settled) for f in sightings}
+        if not any(verdicts.values()):
+            return []
+        neighbours = None
+        if len(sightings) == 1:
+            alone, neighbours = self._alone(decoder, chain, wants)
+            if alone is not None:
+                return alone
+        frames = []
+        for frame in decoder.decode(chain, wants, neighbours):
+            nearest = min(verdicts, key=lambda start: abs(start - frame.sample))
+            if abs(nearest - frame.sample) <= decoder.shift_samples:
+                is_admitted = verdicts[nearest]
+            else:
+                is_admitted = self._admits(wants, frame.sample, end, settled)
+            if is_admitted:
+                frames.append(frame)
+        return frames
+
+    def _alone(
+        self, decoder: ChainDecoder, chain: Chain, wants: Wants
+    ) -> tuple[list[Frame] | None, list[Found] | None]:
+        """The frame, if it can be taken as having the air to itself; else who overlaps it.
+
+        A cheap attempt that succeeds saves looking into the stretches on either side.
+        """
+        samples, first_sample, _, (found,) = chain
+        shown = {self._ids[user] for user in found.users}
+
+        def is_whole(users: Sequence[UserResult]) -> bool:
+            return shown <= {user.user for user in users} and all(user.crc_ok for user in users)
+
+        def may_hide_more(users: Sequence[UserResult]) -> bool:
+            levels_db = ((user.snr_db or 0.0, user.sinr_db or 0.0) for user in users)
+            return len(users) < len(self._ids) and decoder.may_hide_more([found], levels_db)
+
+        quick = self._aligned(samples, first_sample, found, wants._replace(retries=False))
+        users = quick[0].users if quick else ()
+        if users and is_whole(users) and not wants.channels and not may_hide_more(users):
+            return quick, None
+        if neighbours := decoder.neighbours(chain):
+            return None, neighbours
+        frames = self._aligned(samples, first_sample, found, wants)
+        users = frames[0].users if frames else ()
+        if is_whole(users) and may_hide_more(users):
+            return None, neighbours
+        return (frames if is_whole(users) or found.is_compact else None), neighbours

@@ -3,6 +3,8 @@
 The kernels take whole vectors of beams, which `padded` makes of any number.
 """
 
+from functools import cache
+
 import numpy as np
 
 from beamlock.dtypes import Indices, Samples
@@ -24,6 +26,7 @@ def padded(values: Samples) -> Samples:
     return wide
 
 
+@cache
 def band_edges(carriers: int, bands: int) -> Indices:
     """Band b has the carriers from edges[b] to edges[b + 1]."""
     bands = max(1, min(bands, carriers))

@@ -38,6 +38,12 @@ def mvdr_for(channel: Samples, covariance: Samples, loading: float) -> Combiner:
     return Combiner(*_weights(channel, covariance, band_edges(len(channel), len(covariance))))
 
 
+def output_power(weights: Samples, covariance: Samples, loading: float) -> Floats:
+    """What `weights[carrier, beam]` pass of `covariance` + `loading`·I, which is used up."""
+    covariance.reshape(len(covariance), -1)[:, :: weights.shape[1] + 1] += loading
+    return _weights(weights.conj(), covariance, band_edges(len(weights), len(covariance)))[1]
+
+
 @kernel
 def _weights(channel: Samples, inverses: Samples, edges: Indices) -> tuple[Samples, Floats]:
     carriers, beams = channel.shape

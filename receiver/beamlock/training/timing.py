@@ -34,3 +34,17 @@ def window_offset(profile: Doubles, floor: float, taps: int) -> int:
     for index in range(first, last + 1):
         best = index if raw[index] > raw[best] else best
     return best - reach
+
+
+@kernel
+def share_outside(profile: Doubles, floor: float, taps: int, offset: int) -> float:
+    """Of what stands above `floor` in and near the window from `offset`, the part not in it."""
+    inside = outside = 0.0
+    reach = min(taps, (profile.size - taps) // 2)
+    for lag in range(-reach, taps + reach):
+        excess = max(profile[(offset + lag) % profile.size] - floor, 0.0)
+        if 0 <= lag < taps:
+            inside += excess
+        else:
+            outside += excess
+    return outside / (inside + outside + 1e-30)

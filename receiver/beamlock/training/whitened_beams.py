@@ -63,7 +63,7 @@ class WhitenedBeams:
         _pick_beams(self._all_beams, powers, self._beam_order, self._spectra)
         fft(self._spectra, self._twiddles)
         _drop_tones(self._spectra, self._in_band)
-        _whiten(self._spectra, self.count)
+        _whiten(self._spectra, min(max(self._beam_order.size, 2), LANES), self.count)
         return self._spectra
 
     def _beam_powers(self, samples: Samples) -> tuple[Floats, float]:
@@ -148,11 +148,11 @@ def _drop_tones(spectra: Floats, in_band: np.ndarray) -> None:
 
 
 @kernel
-def _whiten(spectra: Floats, count: int) -> None:
-    """Replace the lanes by `count` uncorrelated mixtures, close to the principal components."""
+def _whiten(spectra: Floats, used: int, count: int) -> None:
+    """Replace the `used` lanes by `count` uncorrelated mixtures, near the principal ones."""
     bins = spectra.shape[0]
-    covariance = np.empty((LANES, 2, LANES), np.float32)
-    for lane in range(0, LANES, 2):
+    covariance = np.zeros((LANES, 2, LANES), np.float32)
+    for lane in range(0, used, 2):
         first = second = broadcast(0j)
         for bin_ in range(bins):
             first += load(spectra, bin_) * _entry(spectra, bin_, lane).conjugate()
@@ -164,7 +164,7 @@ def _whiten(spectra: Floats, count: int) -> None:
         for k in range(LANES):
             weights[lane, 0, k], weights[lane, 1, k] = filters[k, 0, lane], -filters[k, 1, lane]
     for bin_ in range(bins):
-        store(_times(weights, spectra, bin_), spectra, bin_)
+        store(_times(weights, spectra, bin_, used), spectra, bin_)
 
 
 @kernel
@@ -173,10 +173,10 @@ def _entry(lanes: Floats, row: int, lane: int) -> complex:
 
 
 @kernel
-def _times(columns: Floats, vectors: Floats, row: int) -> Lanes:
-    """A 16 × 16 matrix times `vectors[row]`, in two sums that need not wait for each other."""
+def _times(columns: Floats, vectors: Floats, row: int, used: int) -> Lanes:
+    """A matrix of `used` columns times `vectors[row]`, in two sums that need not wait."""
     even = odd = broadcast(0j)
-    for lane in range(0, LANES, 2):
+    for lane in range(0, used, 2):
         even += load(columns, lane) * _entry(vectors, row, lane)
         odd += load(columns, lane + 1) * _entry(vectors, row, lane + 1)
     return even + odd
@@ -204,7 +204,7 @@ def _principal_filters(rest: Floats, count: int) -> Floats:
         for _ in range(2):
             vector = image * shrink
             store(vector, filters, k)
-            image = _times(rest, filters, k)
+            image = _times(rest, filters, k, LANES)
         energy = total(dot(vector, image))
         # Rounding can leave a direction with no power at all.
         scale = 1 / math.sqrt(energy) if energy > 0.01 * loading else 0.0

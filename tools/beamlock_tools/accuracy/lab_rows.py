@@ -31,7 +31,7 @@ _MIXED_USERS = (
     User(2, "16qam", "conv"),
     User(3, "qpsk", "conv"),
 )
-_SITES = ("site1", "site2", "site3")
+SITES = ("site1", "site2", "site3")
 _STRANGER = Sender(999, doa_deg=(20, 160), snr_db=(5, 30), cfo=(-0.4, 0.4))
 
 
@@ -44,7 +44,7 @@ def lab_scene(
     return Scene(config, senders, frames=200, motion="redraw", gap_samples=(0, 300))
 
 
-def _through(
+def through_channels(
     data: Path | None, file: str, scene: Scene, arrays: Sequence[str | None] = (None,)
 ) -> list[Scene]:
     return [
@@ -63,8 +63,8 @@ def estimate_rows(data: Path | None) -> Iterator[Row]:
 
     for name, antennas, scenes in (
         ("one-ring", 16, [scene(16, "ula")]),
-        ("measured", 16, _through(data, "leuven_measured.npz", scene(16, "unknown"))),
-        ("ray-traced", 64, _through(data, "new_york_rays.npz", scene(64, "ula"), _SITES)),
+        ("measured", 16, through_channels(data, "leuven_measured.npz", scene(16, "unknown"))),
+        ("ray-traced", 64, through_channels(data, "new_york_rays.npz", scene(64, "ula"), SITES)),
     ):
         description = f"4 users, {antennas} antennas, 10 dB"
         yield Row(f"estimate-{name}", description, scenes, max_channel_error_db=-27)
@@ -72,7 +72,7 @@ def estimate_rows(data: Path | None) -> Iterator[Row]:
 
 def channel_rows(data: Path | None) -> Iterator[Row]:
     """`data` holds leuven_measured.npz, new_york_rays.npz and cdl/CDL-A.json to CDL-E.json."""
-    through = partial(_through, data)
+    through = partial(through_channels, data)
     for name, description, snr_db, geometry, modulation in (
         ("measured", "5 dB", 5, "unknown", "16qam"),
         ("measured-64qam", "64-QAM, 15 dB", 15, "unknown", "64qam"),
@@ -83,7 +83,7 @@ def channel_rows(data: Path | None) -> Iterator[Row]:
         yield Row(name, f"4 users, 16 antennas, {description}", scenes, min_delivery=0.98)
 
     scene = lab_scene(bench_top_config(4, 64), snr_db=(5, 15), delay_samples=(0, 2))
-    scenes = through("new_york_rays.npz", scene, _SITES)
+    scenes = through("new_york_rays.npz", scene, SITES)
     yield Row("ray-traced", "4 users, 64 antennas, 5 to 15 dB", scenes, min_delivery=0.95)
 
     scene = lab_scene(bench_top_config(6, 32), [(30, 150)] * 6, snr_db=10, delay_samples=(0, 2))

@@ -73,54 +73,51 @@ class Scorer:
     def __init__(self, config: Config, score: Score) -> None:
         self._config, self._score = config, score
         self._users = {user.id: user for user in config.users}
-        self._waiting: deque[FrameTruth] = deque()
+        self._waiting: dict[int, deque[UserTruth]] = {user: deque() for user in self._users}
 
     def expect(self, truth: FrameTruth) -> None:
-        self._waiting.append(truth)
-
-    def take(self, frames: Iterable[Frame]) -> None:
-        for frame in frames:
-            self._score.clipped_frames += frame.clipped > 0
-            # Half a block: the timing may be off by a prefix and the senders' delays.
-            slack = self._config.waveform.block_samples // 2
-            while self._waiting and self._waiting[0].start < frame.sample - slack:
-                self._compare(self._waiting.popleft(), {})
-            heard = {result.user: result for result in frame.users}
-            if heard and self._waiting and self._waiting[0].start <= frame.sample + slack:
-                self._add_channels(self._waiting[0], frame)
-                self._compare(self._waiting.popleft(), heard)
-            for result in heard.values():
-                self._score.phantoms += 1
-                self._score.wrong_packets += result.crc_ok
-                self._score.note(f"sample {frame.sample}: user {result.user} did not send")
-
-    def finish(self) -> None:
-        while self._waiting:
-            self._compare(self._waiting.popleft(), {})
-
-    def _add_channels(self, truth: FrameTruth, frame: Frame) -> None:
-        found = {result.user: result.channel for result in frame.users}
-        for sent in truth.users:
-            if (channel := found.get(sent.user)) is None:
-                continue
-            waveform = self._config.waveform
-            cycles = Layout(waveform).carriers * (sent.start - frame.sample) / waveform.fft_size
-            true = sent.response(self._config) * np.exp(-2j * np.pi * cycles)[:, None]
-            error = channel - true * np.exp(1j * np.angle(np.vdot(true, channel)))
-            norms = np.array([np.linalg.norm(each) for each in (error, channel, true)])
-            error_db, level_db = 20 * np.log10(norms[:2] / norms[2])
-            self._score.channel_errors_db.append(error_db)
-            self._score.level_errors_db.append(level_db)
-
-    def _compare(self, truth: FrameTruth, heard: dict[int, UserResult]) -> None:
-        """Takes those who did send out of `heard`."""
         for sent in truth.users:
             if sent.user in self._users:
-                self._add(
-                    f"sample {truth.start}: user {sent.user}", sent, heard.pop(sent.user, None)
-                )
+                self._waiting[sent.user].append(sent)
 
-    def _add(self, where: str, sent: UserTruth, result: UserResult | None) -> None:
+    def take(self, frames: Iterable[Frame]) -> None:
+        # Half a block: the timing may be off by a prefix and the senders' delays.
+        slack = self._config.waveform.block_samples // 2
+        for frame in frames:
+            self._score.clipped_frames += frame.clipped > 0
+            self._give_up_before(frame.sample - slack)
+            for result in frame.users:
+                waiting = self._waiting[result.user]
+                if waiting and waiting[0].start <= frame.sample + slack:
+                    self._add_channel(waiting[0], result, frame.sample)
+                    self._add(waiting.popleft(), result)
+                else:
+                    self._score.phantoms += 1
+                    self._score.wrong_packets += result.crc_ok
+                    self._score.note(f"sample {frame.sample}: user {result.user} did not send")
+
+    def finish(self) -> None:
+        self._give_up_before(math.inf)
+
+    def _give_up_before(self, sample: float) -> None:
+        for waiting in self._waiting.values():
+            while waiting and waiting[0].start < sample:
+                self._add(waiting.popleft(), None)
+
+    def _add_channel(self, sent: UserTruth, result: UserResult, sample: int) -> None:
+        if (channel := result.channel) is None:
+            return
+        waveform = self._config.waveform
+        cycles = Layout(waveform).carriers * (sent.start - sample) / waveform.fft_size
+        true = sent.response(self._config) * np.exp(-2j * np.pi * cycles)[:, None]
+        error = channel - true * np.exp(1j * np.angle(np.vdot(true, channel)))
+        norms = np.array([np.linalg.norm(each) for each in (error, channel, true)])
+        error_db, level_db = 20 * np.log10(norms[:2] / norms[2])
+        self._score.channel_errors_db.append(error_db)
+        self._score.level_errors_db.append(level_db)
+
+    def _add(self, sent: UserTruth, result: UserResult | None) -> None:
+        where = f"sample {sent.start}: user {sent.user}"
         score, config, user = self._score, self._config, self._users[sent.user]
         score.packets += 1
         score.symbols += sent.symbols.size

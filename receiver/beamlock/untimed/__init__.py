@@ -1,0 +1,1 @@
+"""Users whose frames overlap with no common timing."""
