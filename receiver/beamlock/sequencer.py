@@ -31,7 +31,7 @@ class Sequencer:
     """
 
     def __init__(self, config: Config, standard: Standard) -> None:
-        self.standard = standard
+        self.standard, self._array = standard, config.array
         self.reference = None if config.array.reference_user is None else ReferenceUser(config)
         self._reports: dict[int, list[Frame]] = {}
         """Those that a stretch yet to come may repeat, by `sample // same_frame_samples`."""
@@ -61,6 +61,13 @@ class Sequencer:
         due = self._release(max([done_until - reach, *certain]) if overlap else math.inf)
         self._pass_losses(done_until - reach)
         return due
+
+    def reconfigure(self, config: Config, standard: Standard) -> None:
+        """What the reference user has shown stays, unless the array is now another."""
+        self.standard = standard
+        if config.array != self._array:
+            self._array = config.array
+            self.reference = None if config.array.reference_user is None else ReferenceUser(config)
 
     def lose_coherence(self, sample: int) -> None:
         """From this sample on, the antennas' phases may differ from before."""

@@ -153,7 +153,7 @@ class PlainSender:
 
 
 @contextmanager
-def forked_daemon(config, folder):
+def forked_daemon(config, folder, read_config=None):
     """The real daemon in a fork of the test: it starts at once, and keeps any monkeypatch.
 
     Yields the process, with `endpoint` and `log()` added.
@@ -163,7 +163,7 @@ def forked_daemon(config, folder):
 
     def serve():
         logging.basicConfig(filename=path, level=logging.INFO, format="%(message)s", force=True)
-        run_daemon(config)
+        run_daemon(config, read_config)
 
     process = multiprocessing.get_context("fork").Process(target=serve)
     process.start()

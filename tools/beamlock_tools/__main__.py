@@ -10,6 +10,7 @@ def main() -> None:
         # Until the daemon sets its own handlers, it holds nothing that needs finishing.
         for number in signal.SIGINT, signal.SIGTERM:
             signal.signal(number, lambda *_: os._exit(0))
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:
         from beamlock_tools import cli
 

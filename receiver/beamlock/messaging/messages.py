@@ -133,6 +133,8 @@ class Status(_Header, kw_only=True, tag="status"):
     calibration_age_s: float | None = None
     """In the stream's time, since the reference user last calibrated the array."""
     phase_jumps: int = 0
+    reloads: int = 0
+    reloads_refused: int = 0
     sent: dict[str, int] = {}
 
 

@@ -51,6 +51,8 @@ COUNTERS = {
     "subscriber_overflows": "Times that a subscriber's queue filled",
     "log_errors": "Lines that the result log could not take",
     "phase_jumps": "Times that the reference user showed the antennas' phases to have jumped",
+    "reloads": "Times that SIGHUP put an edited configuration to work",
+    "reloads_refused": "Times that SIGHUP found a configuration that could not be used",
 }
 _USER_GAUGES = {"snr_db": "SNR", "sinr_db": "SINR", "cfo_hz": "CFO", "doa_deg": "angle"}
 

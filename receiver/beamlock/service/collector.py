@@ -32,6 +32,8 @@ class Collector:
         if run.has_ended and job.stop >= run.end and not job.early:
             self._report(run, sequencer.end_run())
         run.forget(job.first_sample)
+        if outcome.has_signal:
+            reporter.count_signal()
         if outcome.skipped:
             reporter.count_skipped(outcome.skipped)
         seconds = reporter.totals.seconds

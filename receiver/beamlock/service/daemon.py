@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
@@ -14,7 +14,7 @@ from beamlock.messaging.publisher import Publisher
 from beamlock.messaging.result_log import ResultLog
 from beamlock.messaging.sink import Sink
 from beamlock.service.reporter import Reporter
-from beamlock.service.signals import StoppedEarly, StopRequest
+from beamlock.service.signals import ReloadRequest, StoppedEarly, StopRequest
 from beamlock_drivers.opening import open_source
 from beamlock_drivers.settings import SigmfSettings, SourceSettings, ZmqSettings
 from beamlock_drivers.sigmf.source import SigmfSource
@@ -27,13 +27,14 @@ _SETTLE_S = 0.2
 """A subscriber names its topics one by one, so the first does not mean that it is ready."""
 
 
-def run_daemon(config: Config) -> None:
-    """Serve until the stream ends or a signal comes."""
+def run_daemon(config: Config, read_config: Callable[[], Config] | None = None) -> None:
+    """Serve until the stream ends or a signal stops it. SIGHUP takes `read_config`'s users."""
     settings = config.source
     if settings is None:
         raise ConfigError('the table [source] is missing; add one, such as kind = "zmq"')
     with ExitStack() as stack:
         stop = stack.enter_context(StopRequest())
+        hangup = stack.enter_context(ReloadRequest())
         publisher = stack.enter_context(closing(Publisher(config)))
         reporter = Reporter(config, [publisher, *_optional_sinks(config, stack)])
         lobby = _Lobby(publisher, reporter, config.publish.wait_for_subscribers)
@@ -44,6 +45,7 @@ def run_daemon(config: Config) -> None:
                 source = _open(config, settings, stack) if is_file else None
                 from beamlock.service.engine import Engine
                 from beamlock.service.pipeline import Pipeline
+                from beamlock.service.reload import Reloader
 
                 engine = Engine(config)
                 source = source or _open(config, settings, stack)
@@ -52,15 +54,21 @@ def run_daemon(config: Config) -> None:
         except StoppedEarly:
             reporter.send_status("ended")
             return
-        keep_running = isinstance(settings, ZmqSettings) and settings.keep_running
-        Pipeline(engine, source, reporter, threaded=not is_file, keep_running=keep_running).run(
-            stop
+        pipeline = Pipeline(
+            engine, source, reporter, threaded=not is_file, keep_running=_keeps_running(settings)
         )
+        reloader = Reloader(read_config or (lambda: config), hangup, reporter.totals)
+        with closing(reloader):
+            pipeline.run(stop, reloader)
         totals = reporter.totals
         log.info(
             "ended: %d packets from %d frames; %d frames dropped, %d samples lost",
             *(totals.packets, totals.frames, totals.frames_dropped, totals.samples_lost),
         )
+
+
+def _keeps_running(settings: SourceSettings) -> bool:
+    return isinstance(settings, ZmqSettings) and settings.keep_running
 
 
 def _open(config: Config, settings: SourceSettings, stack: ExitStack) -> Source:
@@ -79,11 +87,12 @@ def _await_subscribers(
     if not lobby.full.is_set():
         log.info("waiting for subscribers, as publish.wait_for_subscribers asks")
     no_room = np.empty((0, source.channels), np.complex64)
+    lobby.source = source
     while not lobby.full.wait(_POLL_S) and not stop():
         # A read that can take no sample still connects, and a sender with no peer would block.
-        if isinstance(settings, ZmqSettings):
+        if not isinstance(settings, SigmfSettings):
             is_empty_stream = isinstance(source.read(no_room, 0), End)
-            if is_empty_stream and not settings.keep_running:
+            if is_empty_stream and not _keeps_running(settings):
                 lobby.full.wait()
                 raise StoppedEarly
 
@@ -108,6 +117,8 @@ class _Lobby:
 
     def __init__(self, publisher: Publisher, reporter: Reporter, expected: int) -> None:
         self._publisher, self._reporter, self._expected = publisher, reporter, expected
+        self.source: Source | None = None
+        """Set once the receiver is ready for it."""
         self.full = threading.Event()
         self._closed = threading.Event()
         if not expected:
@@ -131,6 +142,7 @@ class _Lobby:
                 time.sleep(_SETTLE_S)
             # An awaited subscriber gets the very first status too.
             if (present or not self._expected) and self._reporter.status_due_in_s <= 0:
-                self._reporter.send_status("disconnected")
+                is_ready = self.source is not None and self.source.connected
+                self._reporter.send_status("searching" if is_ready else "disconnected")
             if present >= self._expected:
                 self.full.set()

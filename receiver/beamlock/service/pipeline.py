@@ -14,10 +14,11 @@ from beamlock.messaging.messages import State
 from beamlock.service.collector import Collector
 from beamlock.service.engine import Engine
 from beamlock.service.intake import STALL_S, InPlaceIntake, Intake, ThreadedIntake
+from beamlock.service.reload import Reloader
 from beamlock.service.reporter import Reporter
 from beamlock.service.ring import Ring, Store
 from beamlock.service.scheduler import Run, Scheduler
-from beamlock.service.sizing import size_up
+from beamlock.service.sizing import resized, size_up
 from beamlock.service.workers.jobs import Job, Outcome
 from beamlock.service.workers.pool import Pool, Ticket
 from beamlock_drivers.sigmf.source import SigmfSource
@@ -68,6 +69,8 @@ class Pipeline:
         self._dealt_at = 0.0
         self._unseen: Literal["slow", "stalled"] | None = None
         """Set while samples wait that no job has had, early or not."""
+        self._next_engine: Engine | None = None
+        """It takes over once the workers have finished what they hold."""
         self._reading = True
         self._failure: Exception | None = None
         self._scope_due = 0.0
@@ -76,7 +79,9 @@ class Pipeline:
         self._load_mark = (time.monotonic(), 0.0, 0.0)
         reporter.totals.workers = self._sizing.workers
 
-    def run(self, should_stop: Callable[[], bool] = lambda: False) -> None:
+    def run(
+        self, should_stop: Callable[[], bool] = lambda: False, reloader: Reloader | None = None
+    ) -> None:
         with ExitStack() as stack, np.errstate(all="ignore"):
             self._selector = stack.enter_context(selectors.DefaultSelector())
             self._pool = self._start_pool()
@@ -85,9 +90,28 @@ class Pipeline:
             stack.callback(self._intake.close)
             while self._reading or self._dealt or not self._scheduler.is_empty:
                 self._turn(should_stop)
+                if reloader:
+                    self._reload(reloader)
             self._send_status("ended")
         if self._failure:
             raise self._failure
+
+    def _reload(self, reloader: Reloader) -> None:
+        engine = self._next_engine = self._next_engine or reloader.poll(self._engine.config)
+        if engine is None or self._dealt:
+            return
+        self._next_engine = None
+        try:
+            self._sizing = resized(self._sizing, engine.stretches.standard)
+        except ValueError as error:
+            reloader.refuse(error)
+            return
+        self._engine = engine
+        self._scheduler.change_stretches(engine.stretches)
+        self._collector.sequencer.reconfigure(engine.config, engine.stretches.standard)
+        self._reporter.reconfigure(engine.config)
+        self._pool.renew(partial(engine.runner, self._store))
+        reloader.accept(engine.config)
 
     def _start_pool(self) -> Pool:
         make_runner, sizing = partial(self._engine.runner, self._store), self._sizing
@@ -111,7 +135,8 @@ class Pipeline:
         self._pool.supervise(pressed=self._share_behind(oldest) > _SUSPECT_HANG_AT)
         if self._reading:
             self._take_events(stopping=should_stop())
-        self._dispatch(awake_at)
+        if not self._next_engine:
+            self._dispatch(awake_at)
         self._publish(awake_at)
         self._reporter.totals.seconds["publish"] += time.thread_time() - cpu_at
         if self._reading:
@@ -189,7 +214,7 @@ class Pipeline:
     def _give(self, run: Run, job: Job, now: float) -> None:
         behind = self._share_behind(job.position)
         job.retries, job.decodes = behind < _SKIP_RETRIES_AT, behind < _DROP_FRAMES_AT
-        job.scope = self._scope
+        job.scope, job.probes = self._scope, self._reporter.wants_probe(job.own_instants)
         if job.scope and (reference := self._collector.sequencer.reference):
             job.antenna_errors = reference.errors
         self._dealt.append((run, self._pool.give(job)))

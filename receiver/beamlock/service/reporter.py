@@ -11,6 +11,7 @@ from beamlock.messaging.messages import Message, State, Status
 from beamlock.messaging.sink import Sink
 from beamlock.results import Frame
 from beamlock.sequencer import Undecoded
+from beamlock.service.activity import NoPacketsHint
 from beamlock.service.alerts import Alerts
 from beamlock_drivers.source import Chunk, Source
 
@@ -23,6 +24,7 @@ class Reporter:
     def __init__(self, config: Config, sinks: Sequence[Sink]) -> None:
         self._config, self._sinks = config, sinks
         self._alerts = Alerts(config)
+        self._hint = NoPacketsHint(config.array.antennas)
         self._queued: list[Message] = []
         self._next_sample: int | None = None
         self._started = time.monotonic()
@@ -42,6 +44,17 @@ class Reporter:
 
     def wants_scope(self) -> bool:
         return any(sink.wants_scope() for sink in self._sinks)
+
+    def wants_probe(self, instants: int) -> bool:
+        """Whether a job of so many should also look for a signal of any kind."""
+        return self._hint.wants_probe(instants, time.monotonic() - self._started)
+
+    def count_signal(self) -> None:
+        self._hint.note_signal(time.monotonic() - self._started)
+
+    def reconfigure(self, config: Config) -> None:
+        self._config, self._alerts = config, Alerts(config)
+        self._hint = NoPacketsHint(config.array.antennas)
 
     def count_chunk(self, chunk: Chunk, *, live: bool = False) -> None:
         totals, expected = self.totals, self._next_sample
@@ -88,6 +101,10 @@ class Reporter:
         for user in frame.users:
             totals.packets += len(user.packets)
             totals.crc_failures += max(user.packets_failed, int(not user.crc_ok))
+        if any(user.crc_ok for user in frame.users):
+            self._hint.note_packet()
+        else:
+            self.count_signal()
         totals.frames_clipped += bool(frame.clipped > 0)
         totals.retries_skipped += bool(frame.retries_skipped)
         self._alerts.frame(frame, totals)
@@ -111,6 +128,7 @@ class Reporter:
         heard = totals.frames > self._frames_at_status
         totals.state = "receiving" if state == "searching" and heard else state
         totals.uptime_s = round(now - self._started, 4)
+        self._hint.check(totals.uptime_s, has_ended=state == "ended")
         self._frames_at_status = totals.frames
         self._status_due += STATUS_PERIOD_S
         if self._status_due < now:

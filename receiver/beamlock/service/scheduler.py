@@ -126,6 +126,8 @@ class Scheduler:
 
     def change_stretches(self, stretches: StretchReceiver) -> None:
         """Go on with another standard's stretches. What lies in both is searched twice."""
+        if self._runs:  # a longer margin must not reach into samples that have been overwritten
+            self._runs[0].first_sample = self.needed_position - self._runs[0].shift
         self._stretches = stretches
         for run in self._runs:
             run.next_stretch -= run.next_stretch % stretches.standard.stretch_samples

@@ -1,4 +1,4 @@
-"""SIGINT and SIGTERM as a request to stop."""
+"""SIGINT and SIGTERM as a request to stop, and SIGHUP as one to reload."""
 
 import signal
 from collections.abc import Iterator
@@ -10,6 +10,27 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 class StoppedEarly(BaseException):
     """The run ends before it has read a sample, so there is nothing to finish."""
+
+
+class ReloadRequest:
+    """Calling it says whether SIGHUP has come since the last call."""
+
+    def __init__(self) -> None:
+        self._came = self._seen = 0
+
+    def __call__(self) -> bool:
+        seen, self._seen = self._seen, self._came
+        return seen != self._seen
+
+    def __enter__(self) -> Self:
+        self._previous = signal.signal(signal.SIGHUP, self._handle)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        signal.signal(signal.SIGHUP, self._previous)
+
+    def _handle(self, *_: object) -> None:
+        self._came += 1
 
 
 class StopRequest:

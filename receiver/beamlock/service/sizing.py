@@ -1,7 +1,7 @@
 """How many workers, how large a job and how long a ring."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from beamlock.config import Config
 from beamlock.standard import Standard
@@ -65,6 +65,15 @@ class Sizing:
 
 def held_instants(standard: Standard) -> int:
     return standard.before_samples + standard.stretch_samples + standard.after_samples
+
+
+def resized(sizing: Sizing, standard: Standard) -> Sizing:
+    """For the same ring under another standard. Raises ValueError if it is too short."""
+    held = held_instants(standard)
+    lead = sizing.lead_instants + sizing.held_instants - held
+    if 2 * lead < sizing.lead_instants:
+        raise ValueError("the new set-up needs a longer sample ring, and so a restart")
+    return replace(sizing, held_instants=held, lead_instants=lead)
 
 
 def size_up(config: Config, standard: Standard, *, live: bool, in_place: bool) -> Sizing:

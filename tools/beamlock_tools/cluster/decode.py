@@ -1,6 +1,7 @@
 """`decode` with a cluster's workers in place of our own. The jobs and the results are the same."""
 
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import closing
@@ -10,6 +11,7 @@ import numpy as np
 
 from beamlock import Config
 from beamlock.dtypes import Samples
+from beamlock.messaging.messages import State
 from beamlock.receiver import StretchReceiver
 from beamlock.service.collector import Collector
 from beamlock.service.engine import Engine
@@ -52,7 +54,17 @@ def decode_on_cluster(
                 has_ended = True
             while scheduler.ready_instants:
                 dealt.append(scheduler.deal(instants))
-                yield dealt[-1][1]
+                job = dealt[-1][1]
+                job.probes = reporter.wants_probe(job.own_instants)
+                yield job
+
+    mark = (time.monotonic(), 0.0)
+
+    def send_status(state: State) -> None:
+        nonlocal mark
+        before, mark = mark, (time.monotonic(), collector.busy_s / reporter.totals.workers)
+        reporter.totals.load = round(min((mark[1] - before[1]) / (mark[0] - before[0]), 1.0), 3)
+        reporter.send_status(state)
 
     with Cluster(address) as cluster:
         reporter.totals.workers = cluster.threads
@@ -62,8 +74,8 @@ def decode_on_cluster(
             collector.add(*dealt.popleft(), outcome)
             reporter.flush()
             if reporter.status_due_in_s <= 0:
-                reporter.send_status("searching")
-    reporter.send_status("ended")
+                send_status("searching")
+    send_status("ended")
 
 
 class _ReadOnDemand:

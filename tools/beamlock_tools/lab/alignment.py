@@ -29,7 +29,7 @@ def whole_sample_lags(samples: Samples, max_lag: int) -> Indices:
         peaks = power[lags].max(axis=0)
         heard = peaks > 2 * _SIGNIFICANCE * power.mean(axis=0)
         # Where two signals cancel, what is left is the faint echo that a prefix makes.
-        heard &= peaks > _FAINT * np.sort(peaks)[(antennas - 1) // 2]
+        heard &= peaks > _FAINT * np.sort(peaks)[-2:][0]  # the best but for the reference
         if heard.sum() > best_heard.sum():
             best_lags, best_heard = lags[power[lags].argmax(axis=0)], heard
         if heard.all():

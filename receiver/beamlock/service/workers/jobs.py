@@ -31,6 +31,8 @@ class Job:
     retries: bool = True
     scope: Literal["frame", "anything"] | None = None
     """What to make a scope of, if there is one."""
+    probes: bool = False
+    """Whether to look for a signal of any kind, where no frame is found."""
     antenna_errors: Errors | None = None
     """For the scope: what a reference user has shown so far."""
 
@@ -48,6 +50,7 @@ class Outcome:
     skipped: int = 0
     """Instants that were not searched."""
     scope: Scope | None = None
+    has_signal: bool = False
     read_s: float = 0.0
     find_s: float = 0.0
     decode_s: float = 0.0

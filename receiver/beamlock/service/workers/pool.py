@@ -103,6 +103,13 @@ class Pool:
         while self._redo and self._idle:
             self._hand_over(self._redo.popleft())
 
+    def renew(self, make_runner: MakeRunner) -> None:
+        """Start other workers in place of these, which must be done."""
+        workers, self._make_runner, self._slowest_s = len(self._seats), make_runner, 0.0
+        self.close()
+        for _ in range(workers):
+            self._add_seat()
+
     def close(self) -> None:
         while self._seats:
             self._remove(self._seats[-1])

@@ -10,6 +10,7 @@ from beamlock.dtypes import Samples
 from beamlock.receiver import EarlyGate, StretchReceiver
 from beamlock.results import Frame
 from beamlock.sequencer import Undecoded
+from beamlock.service.activity import has_signal
 from beamlock.service.ring import Store
 from beamlock.service.scope import ScopeMaker
 from beamlock.service.workers.jobs import Job, Outcome
@@ -51,6 +52,8 @@ class JobRunner:
             outcome.read_s += time.thread_time() - read_at
             reports = self._receive(job, samples, first, range(start, stop), early, outcome)
             outcome.reports += self._after_scope(job, samples, first, reports, outcome)
+            if job.probes and len(samples) and not (outcome.has_signal or _has_users(outcome)):
+                outcome.has_signal = has_signal(samples)
         if job.scope == "anything" and not outcome.scope and len(samples):
             outcome.scope = self._scope_maker.measure(samples, (), job.antenna_errors)
         if early and early.next_settled is not None and is_tentative:
@@ -146,6 +149,10 @@ class _Gate:
         elif is_cut or not job.decodes:
             self.undecoded.append(Undecoded(sample=sample, why="cut" if is_cut else "dropped"))
         return job.decodes and sample not in job.failures
+
+
+def _has_users(outcome: Outcome) -> bool:
+    return any(frame.users for frame in outcome.reports)
 
 
 def _is_whole(frame: Frame) -> bool:
