@@ -25,8 +25,11 @@ def _spare_numba_its_blas() -> None:
     blas = "scipy.linalg.cython_blas"
     if blas not in sys.modules:
         sys.modules[blas] = None  # type: ignore[assignment]
+        # Another Numba may lack that module, or need BLAS there. It then loads in its own way.
         try:
             import_module("numba.np.arraymath")
+        except Exception:
+            log.debug("Numba has changed, so the start takes a little longer", exc_info=True)
         finally:
             del sys.modules[blas]
 

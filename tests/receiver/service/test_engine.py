@@ -1,9 +1,11 @@
-"""A worker that had to compile a kernel in mid-stream would be taken for hung."""
+"""A worker that has to compile a kernel in mid-stream holds the stream up."""
 
 import subprocess
 import sys
 
 import pytest
+
+from beamlock.service import engine
 
 SCRIPT = """
 import sys
@@ -59,3 +61,14 @@ print(pyfftw.interfaces.numpy_fft.fft([1.0, 1.0]).real)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout == "False False\n[2. 0.]\n", done.stderr
+
+
+@pytest.mark.parametrize("error", [ModuleNotFoundError, AttributeError])
+def test_another_numba_only_starts_more_slowly(monkeypatch, error):
+    def changed(name):
+        raise error(name)
+
+    monkeypatch.delitem(sys.modules, "scipy.linalg.cython_blas", raising=False)
+    monkeypatch.setattr(engine, "import_module", changed)
+    engine._spare_numba_its_blas()
+    assert "scipy.linalg.cython_blas" not in sys.modules

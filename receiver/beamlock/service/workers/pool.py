@@ -26,6 +26,8 @@ _LEAST_PRESSED_TIMEOUT_S = 0.25
 _SLOWEST_DECAY = 0.999
 # A longer time between two looks means that we were suspended or blocked ourselves.
 _LONGEST_TICK_S = 0.5
+# A worker that is killed while it compiles a kernel leaves the same work to the next.
+_COMPILING_PATIENCE = 200
 
 MakeRunner = Callable[[Announce], JobRunner]
 
@@ -96,7 +98,7 @@ class Pool:
             usual_s = max(_LEAST_PRESSED_TIMEOUT_S, _SLOWEST_TO_TIMEOUT * self._slowest_s)
             limit_s = min(limit_s, usual_s)
         for seat in [seat for seat in self._seats if seat.tickets]:
-            seat.silent_s += tick
+            seat.silent_s += tick / (_COMPILING_PATIENCE if seat.worker.is_compiling else 1)
             strikes = seat.tickets[0].strikes
             if seat.silent_s > (self._timeout_s * (1 + strikes.total()) if strikes else limit_s):
                 self._replace(seat, f"gave no answer for {seat.silent_s:.1f} s")

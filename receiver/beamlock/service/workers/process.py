@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
+from numba.core import event
 
 from beamlock.service.workers.jobs import Job, Outcome
 from beamlock.service.workers.runner import Announce, JobRunner
@@ -26,6 +27,7 @@ _PR_SET_PDEATHSIG = 1
 # A worker that stops in the middle of an answer may hold up the parent for this long.
 _ANSWER_TIMEOUT = struct.pack("ll", 1, 0)  # seconds, microseconds
 _SLOT = struct.Struct("?q")
+_COMPILING = _SLOT.size  # the byte after it counts the compilations under way
 # These reach the whole process group, and the parent still needs us to finish.
 _PARENTS_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 
@@ -37,7 +39,7 @@ class Worker:
         near_end, far_end = socket.socketpair()
         near_end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, _ANSWER_TIMEOUT)
         self.line = Connection(near_end.detach())
-        self._slot = mmap.mmap(-1, _SLOT.size)
+        self._slot = mmap.mmap(-1, _SLOT.size + 1)
         # Until the child has its own handlers, it would take signals as if it were the parent.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, _PARENTS_SIGNALS)
         try:
@@ -55,6 +57,10 @@ class Worker:
         """Where the frame that it is decoding was sighted. It outlasts the worker."""
         is_decoding, sample = _SLOT.unpack_from(self._slot)
         return int(sample) if is_decoding else None
+
+    @property
+    def is_compiling(self) -> bool:
+        return self._slot[_COMPILING] > 0
 
     def send(self, job: Job) -> None:
         with contextlib.suppress(OSError):  # A death shows when the line is next read.
@@ -87,6 +93,7 @@ class Worker:
     ) -> NoReturn:
         try:
             _leave_parent(line)
+            event.register("numba:compile", _CompileFlag(self._slot))
             runner = make_runner(self._announce)
             while True:
                 outcome = runner.run(line.recv())
@@ -97,6 +104,17 @@ class Worker:
         except BaseException:
             os.write(2, traceback.format_exc().encode())
             os._exit(1)
+
+
+class _CompileFlag(event.Listener):
+    def __init__(self, slot: mmap.mmap) -> None:
+        self._slot = slot
+
+    def on_start(self, _: object) -> None:
+        self._slot[_COMPILING] += 1
+
+    def on_end(self, _: object) -> None:
+        self._slot[_COMPILING] -= 1
 
 
 def _send(line: Connection, message: Job | Outcome) -> None:
