@@ -62,8 +62,9 @@ def run_daemon(config: Config, read_config: Callable[[], Config] | None = None) 
             pipeline.run(stop, reloader)
         totals = reporter.totals
         log.info(
-            "ended: %d packets from %d frames; %d frames dropped, %d samples lost",
+            "ended: %d packets from %d frames; %d frames dropped, %d samples lost%s",
             *(totals.packets, totals.frames, totals.frames_dropped, totals.samples_lost),
+            f", {totals.samples_skipped} not searched" * bool(totals.samples_skipped),
         )
 
 

@@ -23,6 +23,8 @@ from beamlock_drivers.settings import SoapySettings
 from beamlock_tools import cli
 from beamlock_tools.lab.transmit import pattern_payloads
 from beamlock_tools.local_daemon import to_toml
+from beamlock_tools.simulator.wifi import FORMATS, data_frame, frame_signal
+from support.recordings import write_recording
 from support.radio import ROOT
 from support.service import ANY_PORT, PATIENCE_S, take_all, take_until, wait_until
 
@@ -90,6 +92,9 @@ class Command:
     def said(self):
         return self._log.read_text()
 
+    def endpoint(self):
+        return wait_until(lambda: re.search(r"publishing on (\S+)\n", self.said()))[1]
+
     def end(self, *, stop=False):
         """The exit status, and what it has printed."""
         if stop:
@@ -116,8 +121,7 @@ def exercise(case, virtual, folder):
             flags += ["--device", device, "--gain-db", 50 * (kind != "ideal")]
             senders.append(Command(stack, "transmit", "setup.toml", "--user", user, *flags))
         daemon = Command(stack, "run", "setup.toml")
-        endpoint = wait_until(lambda: re.search(r"publishing on (\S+)\n", daemon.said()))[1]
-        with Subscriber(endpoint) as subscriber:
+        with Subscriber(daemon.endpoint()) as subscriber:
             done["run"] = take_until(
                 subscriber, lambda so_far: all(len(packets_of(so_far, u)) >= 8 for u in users)
             )
@@ -146,7 +150,7 @@ def outcomes(virtual, tmp_path_factory, request):
 def test_every_set_up_for_radios_has_a_case():
     set_ups = {path.stem: load_config(path).source for path in (ROOT / "config").glob("*.toml")}
     for_radios = {name for name, source in set_ups.items() if isinstance(source, SoapySettings)}
-    assert for_radios == {case.set_up for case in CASES.values()}
+    assert for_radios == {"wifi", *(case.set_up for case in CASES.values())}
 
 
 @pytest.mark.parametrize("family", CASES)
@@ -177,3 +181,28 @@ def test_run_record_doctor_and_transmit(family, outcomes):
     assert len(stored["captures"]) == 1
     is_placed = config.array.geometry != "unknown"
     assert ("spatial:element_geometry" in stored["captures"][0]) == is_placed
+
+
+def test_the_802_11_set_up(virtual, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    config = load_config(ROOT / "config/wifi.toml")
+    sent = data_frame(config.users[0].address, 7, bytes(60))
+    samples = np.outer(np.pad(frame_signal(FORMATS[2], sent), 20_000), [0.1, 0.1j])
+    capture = write_recording(tmp_path / "air", samples.astype(np.complex64))
+    device = virtual(personality="lime", capture=capture, noise_dbfs=-45)
+    config = replace(
+        config,
+        waveform=replace(config.waveform, sample_rate_hz=5e6),
+        source=replace(config.source, devices=(device,), stall_timeout_s=30),
+        publish=replace(config.publish, endpoint=ANY_PORT),
+    )
+    Path("setup.toml").write_text(to_toml(config))
+    Engine(config)
+    with ExitStack() as stack:
+        daemon = Command(stack, "run", "setup.toml")
+        with Subscriber(daemon.endpoint(), "data/") as subscriber:
+            assert take_until(subscriber, len)[0].payload == sent
+        assert daemon.end(stop=True)[0] == 0
+        assert Command(stack, "record", "setup.toml", "x", "--seconds", 0.05).end()[0] == 0
+        status, said = Command(stack, "doctor", "setup.toml", "x").end()
+    assert (status, "6 of 6 packets" in said) == (0, True), said

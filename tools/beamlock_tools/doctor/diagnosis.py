@@ -17,10 +17,11 @@ from beamlock_tools.doctor.disturbances import (
     steady_signal_db,
 )
 from beamlock_tools.doctor.excerpt import first_loud, loud_parts, window_powers
-from beamlock_tools.doctor.finding import Finding, name_antennas
+from beamlock_tools.doctor.finding import Finding, name_antennas, summary
 from beamlock_tools.doctor.guess import Guess, decodes, listen, passed
 from beamlock_tools.doctor.mirroring import mirrored_antennas
 from beamlock_tools.doctor.search import Cause, Search
+from beamlock_tools.doctor.wifi import check_wifi
 
 MAX_ID = 255
 
@@ -48,6 +49,9 @@ def check_samples(
     faults = list(hardware.check_converters(samples))
     yield from faults
     if not samples.any():
+        return
+    if config.waveform.standard == "802.11":
+        yield from check_wifi(samples, config, live=live)
         return
     patient = _Patient(stretches, config, max_id)
     explained = any(finding.verdict == "problem" for finding in faults)
@@ -120,10 +124,10 @@ class _Patient:
                 yield Finding(topic, "note", "not heard")
             elif decodes(results):
                 changed = user.id in mended or self._tone_hid
-                text = "once that is mended, " * bool(changed) + _summary(results)
+                text = "once that is mended, " * bool(changed) + summary(results)
                 yield Finding(topic, "note" if changed else "ok", text)
             elif explained:
-                yield Finding(topic, "note", _summary(results))
+                yield Finding(topic, "note", summary(results))
             else:
                 needed_db = _NEEDED_DB[user.modulation] - _CODING_GAIN_DB[user.code]
                 yield Finding(topic, "problem", _last_resort(results, needed_db))
@@ -253,21 +257,10 @@ def _name_tone(tone: Tone, config: Config) -> Finding:
     return Finding("carrier leak", "note", f"{text}: {remedy}")
 
 
-def _summary(results: list[UserResult]) -> str:
-    if not results:
-        return "its training blocks are there, but the receiver finds no frame"
-    cfo = np.median([result.cfo for result in results])
-    text = f"{passed(results)} of {len(results)} packets, CFO {cfo:+z.2f}"
-    for name, unit in (("snr_db", " dB"), ("doa_deg", "°")):
-        if values := [value for one in results if (value := getattr(one, name)) is not None]:
-            text += f", {np.median(values):.1f}{unit}"
-    return text
-
-
 def _last_resort(results: list[UserResult], needed_db: float) -> str:
     snrs_db = [result.snr_db for result in results if result.snr_db is not None]
     sinrs_db = [result.sinr_db for result in results if result.sinr_db is not None]
-    text = _summary(results)
+    text = summary(results)
     if snrs_db and np.median(snrs_db) < needed_db:
         text += f": too weak for its modulation, which needs about {needed_db} dB after combining"
         return f"{text}; raise its power, or choose a sturdier modulation or code"

@@ -109,7 +109,7 @@ class Guess:
     def differences(self, given: Config, heard: Heard) -> Iterator[tuple[str, str]]:
         """A topic and a sentence for each change from the `given` set-up."""
         if self.swapped:
-            yield "I and Q", self._swap_advice(given)
+            yield "I and Q", self.swap_advice(given)
         rate_hz = given.waveform.sample_rate_hz * float(self.rate)
         if self.rate != 1:
             times = _RATE_WORDS.get(self.rate, f"{float(self.rate):.4g} times")
@@ -129,7 +129,7 @@ class Guess:
                     yield table, advice + f", not {was}" * bool(value and was)
         yield from self._user_advice(given, heard)
 
-    def _swap_advice(self, given: Config) -> str:
+    def swap_advice(self, given: Config) -> str:
         everywhere = set(range(given.array.antennas))
         already = given.source.swap_iq if given.source else False
         wanted = set(self.swapped) ^ (everywhere if already is True else set(already or ()))
