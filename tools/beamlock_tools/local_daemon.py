@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -47,26 +48,31 @@ class LocalDaemon:
         self.log: deque[str] = deque(maxlen=1000)
         self.endpoint = ""
         self._ready = threading.Event()
-        with tempfile.TemporaryDirectory(prefix="beamlock-") as folder:
-            path = Path(folder, "daemon.toml")
-            path.write_text(to_toml(config), encoding="utf-8")
-            self.process = subprocess.Popen(
-                [sys.executable, "-m", "beamlock_tools", "run", str(path)],
-                stdin=subprocess.DEVNULL,
-                stderr=subprocess.PIPE,
-                text=True,
-                env=os.environ | {"PYTHONSAFEPATH": "1"},
-            )
-            self._reader = threading.Thread(target=self._read_log, args=(echo,), daemon=True)
-            self._reader.start()
-            try:
-                self._ready.wait()
-                if not self.endpoint:
-                    self.process.wait()
-                    self.check()
-            except BaseException:
-                self.close()
-                raise
+        self._folder = tempfile.TemporaryDirectory(prefix="beamlock-")
+        self._path = Path(self._folder.name, "daemon.toml")
+        self._path.write_text(to_toml(config), encoding="utf-8")
+        self.process = subprocess.Popen(
+            [sys.executable, "-m", "beamlock_tools", "run", str(self._path)],
+            stdin=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"PYTHONSAFEPATH": "1"},
+        )
+        self._reader = threading.Thread(target=self._read_log, args=(echo,), daemon=True)
+        self._reader.start()
+        try:
+            self._ready.wait()
+            if not self.endpoint:
+                self.process.wait()
+                self.check()
+        except BaseException:
+            self.close()
+            raise
+
+    def reload(self, config: Config) -> None:
+        """Ask for it. A status shows when it is done."""
+        self._path.write_text(to_toml(config), encoding="utf-8")
+        self.process.send_signal(signal.SIGHUP)
 
     def workers(self) -> list[psutil.Process]:
         children: list[psutil.Process] = psutil.Process(self.process.pid).children()
@@ -115,6 +121,7 @@ class LocalDaemon:
             self.process.kill()
             self.process.wait()
         self._reader.join()
+        self._folder.cleanup()
 
     def __enter__(self) -> Self:
         return self

@@ -24,8 +24,8 @@ from beamlock_tools import cli
 from beamlock_tools.lab.transmit import pattern_payloads
 from beamlock_tools.local_daemon import to_toml
 from beamlock_tools.simulator.wifi import FORMATS, data_frame, frame_signal
-from support.recordings import write_recording
 from support.radio import ROOT
+from support.recordings import write_recording
 from support.service import ANY_PORT, PATIENCE_S, take_all, take_until, wait_until
 
 RATE_HZ = 2.5e5  # slow enough for a busy machine to drop nothing

@@ -34,5 +34,3 @@ def summary(results: list[UserResult]) -> str:
         if values := [value for one in results if (value := getattr(one, name)) is not None]:
             text += f", {np.median(values):.1f}{unit}"
     return text
-
-

@@ -61,7 +61,7 @@ class Audit:
         self._strays = 0
         self.faults: Counter[str] = Counter()
         self.expected = dict.fromkeys(
-            ("samples", "samples_lost", "restarts", "bad_messages", "frames_dropped"), 0
+            ("samples", "samples_lost", "restarts", "bad_messages", "frames_dropped", "reloads"), 0
         )
         self.memory_bytes: list[int] = []
 

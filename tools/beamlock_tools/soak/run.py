@@ -10,8 +10,8 @@ import numpy as np
 import psutil
 from msgspec.structs import replace
 
-from beamlock import Packet, Subscriber
-from beamlock.config.schema import Publish, Workers
+from beamlock import Config, Packet, Subscriber
+from beamlock.config.schema import Publish, User, Workers
 from beamlock_drivers.settings import ZmqSettings
 from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
 from beamlock_tools.simulator import paper_config
@@ -23,6 +23,7 @@ _WORKER_TIMEOUT_S = 1.0
 _MOST_SILENCE_S = 60.0
 _MOST_FRAMES_IN_FLIGHT = 300
 _MEMORY_READINGS = 50
+_SILENT_USER = User(9, "16qam", "conv")
 
 
 def run_soak(frames: int, *, frames_per_fault: int, workers: int, seed: int) -> Report:
@@ -42,7 +43,7 @@ def run_soak(frames: int, *, frames_per_fault: int, workers: int, seed: int) -> 
         daemon = stack.enter_context(LocalDaemon(config))
         subscriber = stack.enter_context(Subscriber(daemon.endpoint, ["data/"]))
         advance = stack.enter_context(progress("soaking", frames))
-        soak = _Soak(daemon, subscriber, stream, audit, random)
+        soak = _Soak(daemon, subscriber, stream, audit, random, config)
         stack.callback(soak.close)
         started = time.monotonic()
         faults = soak.faults()
@@ -51,11 +52,12 @@ def run_soak(frames: int, *, frames_per_fault: int, workers: int, seed: int) -> 
             if 10 < index < frames - 10 and random.random() * frames_per_fault < 1:
                 next(faults)()
             else:
-                stream.frame()
+                stream.traffic()
             soak.keep_pace()
             if index % max(1, frames // _MEMORY_READINGS) == 0:
                 audit.memory_bytes.append(daemon.memory_bytes())
             advance(1)
+        soak.await_reloads()
         stream.end()
         while not subscriber.ended:
             soak.listen(0.2)
@@ -71,7 +73,9 @@ class _Soak:
         stream: FaultyStream,
         audit: Audit,
         random: np.random.Generator,
+        config: Config,
     ) -> None:
+        self._config = config
         self._daemon, self._subscriber, self._stream = daemon, subscriber, stream
         self._audit, self._random = audit, random
         self._stalled: Subscriber | None = None
@@ -89,6 +93,7 @@ class _Soak:
             "sender restarts": stream.restart,
             "killed workers": partial(self._signal_worker, signal.SIGKILL),
             "hung workers": partial(self._signal_worker, signal.SIGSTOP),
+            "reloads": self._reload,
             "stalled subscribers": self._swap_stalled_subscriber,
         }
         while True:
@@ -110,6 +115,10 @@ class _Soak:
         if time.monotonic() - self._heard_at > _MOST_SILENCE_S:
             raise RuntimeError(f"the soak failed: no packet for {_MOST_SILENCE_S:.0f} s")
 
+    def await_reloads(self) -> None:
+        while self._audit.expected["reloads"] > getattr(self._subscriber.status, "reloads", 0):
+            self.listen(0.01)
+
     def close(self) -> None:
         if self._stalled:
             self._stalled.close()
@@ -118,10 +127,19 @@ class _Soak:
         # Three blows on one frame would have it skipped, so let the frames so far get through.
         while self._audit.in_flight > 10:
             self.listen(0.002)
+        self.await_reloads()  # whose child process is no worker
         workers = self._daemon.workers()
         if workers:
             with suppress(psutil.NoSuchProcess):
                 workers[self._random.integers(len(workers))].send_signal(number)
+        self._stream.frame()
+
+    def _reload(self) -> None:
+        """A user who never sends comes and goes."""
+        self.await_reloads()
+        self._audit.expected["reloads"] += 1
+        users = self._config.users + (_SILENT_USER,) * (self._audit.expected["reloads"] % 2)
+        self._daemon.reload(replace(self._config, users=users))
         self._stream.frame()
 
     def _swap_stalled_subscriber(self) -> None:

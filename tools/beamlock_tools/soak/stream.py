@@ -3,6 +3,8 @@
 import json
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 import zmq
@@ -10,12 +12,29 @@ import zmq
 from beamlock import Config
 from beamlock.dtypes import Samples
 from beamlock_tools.local_daemon import ANY_PORT
-from beamlock_tools.simulator import OneRing, Scene, Simulation, senders_for
+from beamlock_tools.simulator import FrameTruth, OneRing, Scene, Simulation, senders_for
+from beamlock_tools.simulator.channels import complex_normal
 from beamlock_tools.soak.audit import Audit, SentFrame
 
 _DISTINCT_FRAMES = 101
 _GAP_SAMPLES = 16
 _PAUSE_S = 0.12
+# Of all frames: those that come after a silence, and those whose users do not arrive together.
+_BURST_SHARE = _UNTIMED_SHARE = 0.05
+_LONGEST_SILENCE_FRAMES = 20
+
+
+def _untimed_slots(scene: Scene, random: np.random.Generator) -> list[tuple[Samples, FrameTruth]]:
+    """Frames in which the last sender begins while the others are on air."""
+    waveform, slots = scene.config.waveform, []
+    for seed in range(_DISTINCT_FRAMES):
+        offset = int(random.integers(waveform.block_samples, waveform.frame_samples))
+        senders = (*scene.senders[:-1], replace(scene.senders[-1], offset_samples=offset))
+        samples, (truth,) = Simulation(
+            replace(scene, senders=senders, frames=1, seed=seed)
+        ).capture()
+        slots.append((samples, truth))
+    return slots
 
 
 class FaultyStream:
@@ -35,13 +54,31 @@ class FaultyStream:
             lead_samples=_GAP_SAMPLES // 2,
             tail_samples=_GAP_SAMPLES // 2,
         )
-        samples, self._truths = Simulation(scene).capture()
+        simulation = Simulation(scene)
+        samples, self._truths = simulation.capture()
+        shape = (_LONGEST_SILENCE_FRAMES * self._frame_samples, self._antennas)
+        self._noise = complex_normal(random, shape, simulation.noise_power)
+        self._untimed = _untimed_slots(scene, random)
         self._slots = samples.reshape(_DISTINCT_FRAMES, -1, self._antennas)
         self._frames_sent = 0
         self._next_sample = 0
         self.while_blocked: Callable[[], None] = lambda: None
         self.endpoint = ANY_PORT
         self._bind()
+
+    def traffic(self) -> None:
+        """A frame with no fault: right after the last, after a silence, or with its users apart."""
+        lot = self._random.random()
+        if lot < _UNTIMED_SHARE:
+            samples, truth = self._untimed[self._random.integers(len(self._untimed))]
+            for user in sorted(truth.users, key=attrgetter("start")):
+                start = self._next_sample + user.start
+                self._audit.add_sent(SentFrame(start, {user.user: user.payload}, damaged=False))
+            self._send(samples)
+            return
+        if lot < _UNTIMED_SHARE + _BURST_SHARE:
+            self._send(self._noise[: self._random.integers(1, len(self._noise))])
+        self.frame()
 
     def frame(self) -> None:
         slot = self._next_slot(damaged=False)

@@ -45,6 +45,8 @@ class _Seat:
     worker: Worker
     tickets: deque[Ticket] = field(default_factory=deque)
     silent_s: float = 0.0
+    """Since it last answered or took a step: a slow worker is not a hung one."""
+    steps: int = 0
 
 
 class Pool:
@@ -98,6 +100,8 @@ class Pool:
             usual_s = max(_LEAST_PRESSED_TIMEOUT_S, _SLOWEST_TO_TIMEOUT * self._slowest_s)
             limit_s = min(limit_s, usual_s)
         for seat in [seat for seat in self._seats if seat.tickets]:
+            if (steps := seat.worker.steps) != seat.steps:
+                seat.steps, seat.silent_s = steps, 0.0
             seat.silent_s += tick / (_COMPILING_PATIENCE if seat.worker.is_compiling else 1)
             strikes = seat.tickets[0].strikes
             if seat.silent_s > (self._timeout_s * (1 + strikes.total()) if strikes else limit_s):

@@ -26,7 +26,7 @@ from beamlock.service.workers.runner import Announce, JobRunner
 _PR_SET_PDEATHSIG = 1
 # A worker that stops in the middle of an answer may hold up the parent for this long.
 _ANSWER_TIMEOUT = struct.pack("ll", 1, 0)  # seconds, microseconds
-_SLOT = struct.Struct("?q")
+_SLOT = struct.Struct("?qq")  # whether it decodes a frame, which, and its steps so far
 _COMPILING = _SLOT.size  # the byte after it counts the compilations under way
 # These reach the whole process group, and the parent still needs us to finish.
 _PARENTS_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
@@ -55,8 +55,13 @@ class Worker:
     @property
     def current_frame(self) -> int | None:
         """Where the frame that it is decoding was sighted. It outlasts the worker."""
-        is_decoding, sample = _SLOT.unpack_from(self._slot)
+        is_decoding, sample, _ = _SLOT.unpack_from(self._slot)
         return int(sample) if is_decoding else None
+
+    @property
+    def steps(self) -> int:
+        """It grows with each piece searched and each frame begun."""
+        return int(_SLOT.unpack_from(self._slot)[2])
 
     @property
     def is_compiling(self) -> bool:
@@ -86,7 +91,7 @@ class Worker:
         return f"died of signal {-code}" if code < 0 else f"exited with status {code}"
 
     def _announce(self, sample: int | None) -> None:
-        _SLOT.pack_into(self._slot, 0, sample is not None, sample or 0)
+        _SLOT.pack_into(self._slot, 0, sample is not None, sample or 0, self.steps + 1)
 
     def _live_and_exit(
         self, line: Connection, make_runner: Callable[[Announce], JobRunner]
