@@ -226,6 +226,7 @@ class Pipeline:
 
     def _publish(self, now: float) -> None:
         reporter, dealt = self._reporter, self._dealt
+        is_current = not dealt or dealt[0][1].outcome is not None
         while dealt and (outcome := dealt[0][1].outcome):
             run, ticket = dealt.popleft()
             self._collector.add(run, ticket.job, outcome)
@@ -233,6 +234,8 @@ class Pipeline:
                 self._scope = None
                 reporter.add(outcome.scope)
         reporter.flush()
+        if is_current:
+            reporter.check_for_packets()
         needed = dealt[0][1].job.position if dealt else self._scheduler.needed_position
         self._intake.release(needed)
         if now >= self._scope_due:

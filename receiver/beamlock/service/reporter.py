@@ -52,6 +52,10 @@ class Reporter:
     def count_signal(self) -> None:
         self._hint.note_signal(time.monotonic() - self._started)
 
+    def check_for_packets(self) -> None:
+        """Not while results are awaited, which may bring the first."""
+        self._hint.check(time.monotonic() - self._started, has_ended=False)
+
     def reconfigure(self, config: Config) -> None:
         self._config, self._alerts = config, Alerts(config)
         self._hint = NoPacketsHint(config.array.antennas)
@@ -128,7 +132,8 @@ class Reporter:
         heard = totals.frames > self._frames_at_status
         totals.state = "receiving" if state == "searching" and heard else state
         totals.uptime_s = round(now - self._started, 4)
-        self._hint.check(totals.uptime_s, has_ended=state == "ended")
+        if state == "ended":
+            self._hint.check(totals.uptime_s, has_ended=True)
         self._frames_at_status = totals.frames
         self._status_due += STATUS_PERIOD_S
         if self._status_due < now:

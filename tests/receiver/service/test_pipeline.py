@@ -167,7 +167,7 @@ class Watching(Kept):
         return True
 
 
-def test_the_scope_points_at_the_user_and_changes_no_packet():
+def test_the_scope_points_at_the_user_and_changes_no_result():
     config = paper_config(1, 32, workers={"count": 1})
     scene = Scene(config, senders_for(config, [50], snr_db=20), OneRing(0, 1, 1), frames=3)
     samples, _ = Simulation(scene).capture()
@@ -177,10 +177,8 @@ def test_the_scope_points_at_the_user_and_changes_no_packet():
     level_db = 10 * np.log10(np.mean(np.abs(samples[200:-200]) ** 2))
     assert [*scope.levels_dbfs, max(scope.spectrum_db)] == pytest.approx([level_db] * 33, abs=1)
     assert len(scope.constellations[0]) == 512
-    # Symbols are fitted more finely than a packet needs, which moves the estimates a little.
-    plain = results(run(Script([(0, samples)]), config))
-    assert [m.topic for m in messages if not isinstance(m, Scope)] == [m.topic for m in plain]
-    assert delivered(messages) == delivered(plain)
+    others = [m for m in messages if not isinstance(m, Scope)]
+    assert others == results(run(Script([(0, samples)]), config))
 
 
 def test_an_empty_channel_still_has_a_scope(monkeypatch):

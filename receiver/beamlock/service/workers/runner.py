@@ -77,7 +77,8 @@ class JobRunner:
         symbols = self._publish.symbols or bool(job.scope and not outcome.scope)
         while True:
             gate = _Gate(job, early, self._announce)
-            wants = Wants(symbols, self._channels, job.retries, gate)
+            glance = not self._publish.symbols
+            wants = Wants(symbols, self._channels, job.retries, gate, glance=glance)
             try:
                 frames = self._stretches.receive(
                     samples, first_sample, piece.start, piece.stop, wants
