@@ -29,7 +29,7 @@ class IqSwap:
             return
         # With a sample as one word, the exchange is a rotation by half of it.
         word, half = (np.uint64, 32) if samples.dtype.kind == "c" else (np.uint32, 16)
-        words = samples.view(word).reshape(samples.shape[:2])
+        words: NDArray[Any] = samples.view(word).reshape(samples.shape[:2])
         chosen = words[:, self._antennas]
         words[:, self._antennas] = chosen << half | chosen >> half
 

@@ -51,5 +51,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_runs_packets(tmp_path):
 
     assert packets(remote) == packets(local)
     assert len(packets(local)) == 2 * (100 + 54 + 100)
-    for counter in ("state", "samples", "samples_lost", "gaps", "frames"):
+    for counter in ("state", "samples", "samples_lost", "gaps", "frames", "frames_cut", "packets"):
         assert remote[-1][counter] == local[-1][counter]
+    assert remote[-1]["seconds"]["decode"] > 0
+    assert any(line["load"] > 0 for line in remote if line["type"] == "status")

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 
 from beamlock_drivers.sigmf.recording import Recording, Stretch
 from beamlock_drivers.sigmf.timeline import Timeline, capture_time, read_times
@@ -33,10 +34,7 @@ def line_up(name: str, recordings: list[Recording], clock_rate_hz: float | None)
     """With `clock_rate_hz`, the sample rate, the captures' times count too."""
     timelines = _timelines(recordings, clock_rate_hz) if clock_rate_hz else []
     stretches = [
-        recording.lay_out(timeline)
-        for recording, timeline in zip(
-            recordings, timelines or [None] * len(recordings), strict=True
-        )
+        recording.lay_out(timeline) for recording, timeline in zip_longest(recordings, timelines)
     ]
     _report_times(name, timelines)
     pieces = list(_common_pieces(name, recordings, stretches))

@@ -62,7 +62,8 @@ def stated_positions_m(recordings: list[Recording]) -> NDArray[np.float64] | Non
         points += [element.point for element in listed]
         if len(listed) < recording.channels or None in points:
             return None
-    return np.array(points, np.float64) @ _TO_SIGMF.T
+    positions_m: NDArray[np.float64] = np.array(points, np.float64) @ _TO_SIGMF.T
+    return positions_m
 
 
 def compare_geometry(

@@ -132,7 +132,7 @@ class DeviceStream:
             self._new_block()
         row_bytes, sample_bytes = self._block.strides
         start = self._address + self._filled * sample_bytes
-        self._buffers[:] = range(start, start + len(self._buffers) * row_bytes, row_bytes)
+        self._buffers[:] = list(range(start, start + len(self._buffers) * row_bytes, row_bytes))
         self._flags.value = 0
         return int(
             self.device.library.SoapySDRDevice_readStream(

@@ -173,7 +173,8 @@ class Panel(Placed):
 
 def _lattice(antennas: int, columns: int, spacing_wavelengths: float) -> Doubles:
     up, along = np.divmod(np.arange(antennas), columns)
-    return spacing_wavelengths * np.stack([-along, 0 * up, up], axis=1, dtype=float)
+    positions: Doubles = spacing_wavelengths * np.stack([-along, 0 * up, up], axis=1, dtype=float)
+    return positions
 
 
 @lru_cache(maxsize=8)  # a shape's grid is large, and several parts of a receiver use it

@@ -3,6 +3,7 @@
 import logging
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,17 @@ def read_toml(path: Path) -> dict[str, Any]:
     except RecursionError:
         raise ConfigError(f"{path} is nested too deeply to be a configuration") from None
     except ValueError as error:
-        raise ConfigError(f"{path} is not valid TOML: {error}") from None
+        raise ConfigError(f"{path} is not valid TOML: {error}{_stray(text)}") from None
+
+
+def _stray(text: str) -> str:
+    """Text pasted from a web page may hold a space or a quote that only looks like one."""
+    bare = _FREE_TEXT.sub(lambda found: "\n" * found[0].count("\n"), text)
+    if not (found := re.search(r"[^\x00-\x7f]", bare)):
+        return ""
+    name = unicodedata.name(found[0], f"U+{ord(found[0]):04X}").lower()
+    line = bare.count("\n", 0, found.start()) + 1
+    return f"; line {line} holds a {name}: retype it"
 
 
 def _check_keys(path: Path, text: str) -> None:

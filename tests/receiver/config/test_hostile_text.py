@@ -30,3 +30,9 @@ def test_a_key_is_quoted_unless_it_is_plain():
     with pytest.raises(ConfigError) as caught:
         parse_config({"waveform": {"x\nerror: \x9b": 1}})
     assert str(caught.value).startswith(r"unknown key waveform.'x\nerror: \x9b';")
+
+
+def test_a_pasted_no_break_space_is_named(tmp_path):
+    (tmp_path / "a.toml").write_text("# é\n[array]\nantennas =\xa04\n", encoding="utf-8")
+    with pytest.raises(ConfigError, match="line 3 holds a no-break space"):
+        load_config(tmp_path / "a.toml")

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -13,6 +14,7 @@ from beamlock.service.engine import Engine
 from beamlock_tools.local_daemon import to_toml
 from support.service import (
     ANY_PORT,
+    PATIENCE_S,
     PlainSender,
     delivered,
     forked_daemon,
@@ -51,11 +53,13 @@ class Rig:
         """Frames keep coming until a status shows the outcome."""
         self.messages += take_until(self.subscriber, lambda _: self.subscriber.status)
         before = getattr(self.subscriber.status, counter)
+        deadline_s = time.monotonic() + PATIENCE_S
         self.path.write_text(text)
         os.kill(self.daemon.pid, signal.SIGHUP)
         while getattr(self.subscriber.status, counter) == before:
-            assert self.rounds < 10_000, self.daemon.log()
-            self.play()
+            assert time.monotonic() < deadline_s, self.daemon.log()
+            if sum(user == 0 for user, _ in delivered(self.messages)) >= 20 * self.rounds - 20:
+                self.play()
             while message := self.subscriber.receive(0.03):
                 self.messages.append(message)
 

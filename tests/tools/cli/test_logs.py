@@ -3,6 +3,7 @@ import logging
 import pytest
 
 from beamlock_tools.cli.logs import _Handler
+from support.service import beamlock
 
 
 @pytest.fixture
@@ -36,3 +37,9 @@ def test_a_cause_and_its_remedy_stay_readable(log, capsys):
 def test_a_traceback_is_set_apart(log, capsys):
     log.error("it failed", exc_info=ValueError("x\nerror: forged"))
     assert capsys.readouterr().err == "error: it failed\n  | ValueError: x\n  | error: forged\n"
+
+
+def test_a_full_disk_names_the_file(tmp_path):
+    (tmp_path / "x.sigmf-data").symlink_to("/dev/full")
+    done = beamlock("simulate", "x", "--frames", 1, cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (1, "error: x.sigmf-data: No space left on device\n")

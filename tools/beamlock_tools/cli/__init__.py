@@ -70,7 +70,9 @@ def _report(error: Exception) -> int:
     if isinstance(error, ConfigError | InputError):
         log.error("%s", error)
         return 2
-    if isinstance(error, OSError | RuntimeError):
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        log.error("%s: %s", error.filename, error.strerror)
+    elif isinstance(error, OSError | RuntimeError):
         log.error("%s", error)
     else:
         log.error("%s: %s\n`beamlock --verbose ...` shows where.", type(error).__name__, error)

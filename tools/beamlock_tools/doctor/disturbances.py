@@ -150,7 +150,10 @@ def _correlations(window: Samples) -> Doubles:
     unit = window / (np.linalg.norm(window, axis=0) + np.float32(1e-20))
     across = (unit.T @ unit.conj())[np.triu_indices(window.shape[1], 1)]
     along = (unit[1:] * unit[:-1].conj()).sum(axis=0).mean()
-    return np.arctanh(np.minimum(np.abs(np.append(across, along)), 0.9999), dtype=np.float64)
+    shape: Doubles = np.arctanh(
+        np.minimum(np.abs(np.append(across, along)), 0.9999), dtype=np.float64
+    )
+    return shape
 
 
 def _rms(values: Doubles) -> float:

@@ -39,7 +39,8 @@ def window_powers(samples: Samples, window: int = _WINDOW) -> Doubles:
     values = samples[: len(samples) // window * window].view(np.float32)
     values = values.reshape(-1, window, values.shape[1])
     squares = np.einsum("wnv,wnv->wv", values, values).astype(np.float64) / window
-    return squares[:, ::2] + squares[:, 1::2]
+    powers: Doubles = squares[:, ::2] + squares[:, 1::2]
+    return powers
 
 
 def _loud_spans(samples: Samples, margin: int) -> list[slice]:

@@ -104,7 +104,11 @@ class Guess:
         if self.offset:
             cycles = self.offset / self.config.waveform.fft_size * np.arange(len(viewed))
             viewed = viewed * np.exp(-2j * np.pi * cycles).astype(np.complex64)[:, None]
-        return Receiver(self.config).decode(viewed)
+        guess = self
+        if self.config.array.reference_user is not None:  # which would warn anew at each trial
+            blind = {"geometry": "unknown", "reference_user": None, "reference_doa_deg": None}
+            guess = self.changed("array", blind)
+        return Receiver(guess.config).decode(viewed)
 
     def differences(self, given: Config, heard: Heard) -> Iterator[tuple[str, str]]:
         """A topic and a sentence for each change from the `given` set-up."""

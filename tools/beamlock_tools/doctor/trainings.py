@@ -145,7 +145,8 @@ def _power(values: Samples) -> Floats:
 
 def _shifted(spectra: Samples, rows: Indices, shifts: Indices) -> Samples:
     size = spectra.shape[1]
-    return spectra[rows[:, None], (shifts[:, None] + np.arange(size)) % size]
+    shifted: Samples = spectra[rows[:, None], (shifts[:, None] + np.arange(size)) % size]
+    return shifted
 
 
 def _likely_candidates(
@@ -252,7 +253,9 @@ def _fit(
     bands = [expected]
     if any_band:
         guards = np.arange(size // 2 - 1)
-        near = guards[np.abs(_wrapped(lowest + size / 2 - guards, size)) <= NEAR_CARRIERS]
+        near = guards[
+            np.abs(_wrapped(lowest + size / 2 - guards.astype(float), size)) <= NEAR_CARRIERS
+        ]
         guards = np.union1d(near, [expected.guard_carriers])
         bands = [Band(int(guard), null) for guard in guards for null in (False, True)]
     fits = {band: energies(band) for band in bands}

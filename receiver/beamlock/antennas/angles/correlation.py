@@ -42,7 +42,7 @@ def line_directions(channels: Samples, spacing: float) -> tuple[Doubles, Samples
     table, signatures = np.empty((users, 5)), np.empty((users, antennas), np.complex64)
     for user in range(users):
         row, channel = table[user], channels[user]
-        centre, width, row[FIT] = _centre_and_width(channel, np.int64(1))
+        centre, width, row[FIT] = _centre_and_width(channel, np.int64(1))  # type: ignore[arg-type]
         row[DOA_DEG], row[SPREAD_DEG] = _angles_from_axis_deg(centre / spacing, width / spacing)
         row[SIDE_UNCERTAIN] = has_alias(centre, width, antennas, spacing)
         row[IS_ONE_PATH] = _fill_signature(channel, signatures[user])

@@ -111,7 +111,7 @@ class Worker:
             os._exit(1)
 
 
-class _CompileFlag(event.Listener):
+class _CompileFlag(event.Listener):  # type: ignore[misc]
     def __init__(self, slot: mmap.mmap) -> None:
         self._slot = slot
 
