@@ -115,7 +115,7 @@ def test_help_loads_nothing_heavy():
     assert not {"numpy", "numba", "zmq"} & set(modules)
 
 
-@pytest.mark.parametrize("name", ["paper-4-users", "measured-1-user"])
+@pytest.mark.parametrize("name", ["paper-4-users", "measured-1-user", "measured-4-users-untimed"])
 def test_shared_captures_through_decode_and_through_the_daemon(shared, name):
     stem = shared / "captures" / name
     expected = sorted(packets_in(stem.with_suffix(".sent.jsonl").read_text()))

@@ -70,7 +70,7 @@ class FrameFinder:
             while (cursor := max(walk.cursor, min(walk.free_from))) < run.stop:
                 walk.cursor = cursor
                 if not self._take_due(walk):
-                    self._search_segment(walk)
+                    self._search_segment(walk, run.stop)
         slack = 2 * self._taps
         found = [each for each in walk.found if start - slack <= each.start < stop]
         return sorted(found, key=attrgetter("start"))
@@ -89,14 +89,14 @@ class FrameFinder:
             self._take(walk, found)
         return found is not None
 
-    def _search_segment(self, walk: "_Walk") -> None:
+    def _search_segment(self, walk: "_Walk", stop: int) -> None:
         origin, span, size = walk.cursor, self._peak_span, self._waveform.fft_size
         waits = [free_from - origin for free_from in walk.free_from]
         users = np.array([k for k, wait in enumerate(waits) if wait < self._search.positions])
         evidence = self._search(self._block(walk, origin, self._search.instants), users)
         _silence(evidence, waits)
         scores, first = standing_out(evidence, *self._confirmer.levels)
-        while first < scores.size:
+        while first < min(limit := self._usable(waits), stop + self._taps - origin):
             peak = first
             while higher := int(scores[peak : peak + span].argmax()):
                 peak += higher
@@ -109,14 +109,22 @@ class FrameFinder:
                 self._take(walk, found)
                 waits = [free_from - origin for free_from in walk.free_from]
                 if min(waits) >= scores.size:
-                    break
+                    walk.cursor = origin + scores.size
+                    return
                 _silence(evidence, waits)
-                evidence[found.users, max(peak - span, 0) : peak + 2 * self._taps] = 0
+                evidence[list(found.users), max(peak - span, 0) : peak + 2 * self._taps] = 0
             faint = [user for user in near if evidence[user, peak] < self._confirmer.levels[0]]
             evidence[faint if found else near, first : peak + self._taps] = 0
             evidence[:, peak] = 0
             scores, first = standing_out(evidence, *self._confirmer.levels)
-        walk.cursor = origin + scores.size
+        walk.cursor = origin + min(limit, first)
+
+    def _usable(self, waits: list[int]) -> int:
+        """How many of a segment's positions count: the band falling silent begins a new one.
+
+        A loud frame in the same segment would drown a much weaker one that follows it.
+        """
+        return last if 0 < (last := max(waits)) < self._search.positions else self._search.positions
 
     def _peaking_near(self, evidence: Floats, peak: int, waits: list[int]) -> list[int]:
         """The users who may be in a frame at `peak`: all but those who show better close by."""
@@ -127,6 +135,15 @@ class FrameFinder:
         return [user for user, wait in enumerate(waits) if wait <= peak and is_near[user]]
 
     def _take(self, walk: "_Walk", found: Found) -> None:
+        if walk.found and abs(apart := found.start - walk.found[-1].start) <= self._taps // 2:
+            # More users of the last frame, who showed only at a place of their own.
+            last = walk.found.pop()
+            found = Found(
+                last.start,
+                found.users | last.users,
+                last.is_proven or found.is_proven,
+                last.is_compact and found.is_compact and abs(apart) <= 1,
+            )
         walk.found.append(found)
         due = found.start + self._waveform.frame_samples
         has_everyone = len(found.users) == self._users

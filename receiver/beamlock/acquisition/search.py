@@ -13,7 +13,7 @@ from beamlock.training.whitened_beams import WhitenedBeams
 from beamlock.waveform.layout import Layout
 
 # Of the mean. It hides the ringing that filtering a loud burst leaves in the quiet around it.
-_LEAST_POWER = 5e-3
+_LEAST_POWER = 1e-3
 # Four blocks waste a quarter on overlap. Longer segments fall out of the cache.
 _SEGMENT_BLOCKS, _LEAST_INSTANTS = 4, 512
 

@@ -20,8 +20,9 @@ from beamlock.config import Config
 from beamlock.decoding.user import UserDecoder
 from beamlock.dtypes import Samples
 from beamlock.frames.decoder import FrameDecoder
+from beamlock.frames.group import GroupReporter
 from beamlock.frames.warm_up import warm_up_frame
-from beamlock.results import Frame, UserResult
+from beamlock.results import Frame
 from beamlock.simd.lanes import LANES
 from beamlock.standard import Wants
 from beamlock.untimed.air import Air
@@ -60,6 +61,7 @@ class ChainDecoder:
             plain = structs.replace(config, array=structs.replace(config.array, calibration=None))
             self._residual_finder = FrameFinder(plain, overlaps=True)
             self._decoder = FrameDecoder(plain)
+        self._reporter = GroupReporter(config, self._decoders, self._separate, self._decoder)
         self.least_gap = self._waveform.frame_samples - self._waveform.block_samples // 2
         self.shift_samples = self._separate.margin_samples + 2 * config.taps
         """How far a frame may move from where it was found: in the lock, its group, the decoder."""
@@ -146,7 +148,7 @@ class ChainDecoder:
     def _first_turns(self, air: Air, sightings: list[Found], retries: bool) -> list[Turn]:
         tried: list[Turn] = []
         for found in sightings:
-            for user, cfo in zip(found.users, found.cfos, strict=True):
+            for user, cfo in found.users.items():
                 noise = tried[0].frame.noise_power if tried else None
                 frame = self._separate(
                     air, user, found.start, cfo, retries=retries, noise_power=noise
@@ -173,68 +175,10 @@ class ChainDecoder:
     def _report(
         self, chain: Chain, group: Group, source: Residual | Air, turns: list[Turn], wants: Wants
     ) -> Frame:
-        """The aligned decoder has the last word wherever the separator's results will not do.
-
-        It is the better one for users who arrive together, mends faults, gives the most exact
-        symbols and channels, and judges whether a user whose packet failed was there at all.
-        """
-        waveform, frames = self._waveform, group.frames
-        raw = chain.samples[max(group.start + waveform.cyclic_prefix - chain.first_sample, 0) :]
-        clipped = clipped_share(raw[: waveform.fft_size])
-        passed = {frame.heard.equalized.user for frame in frames if frame.passed}
-        is_enough = len(passed) == len(frames) and not wants.channels
-        air, is_polished = source, wants.symbols and not wants.glance
-        if isinstance(air, Residual):
-            air = (
-                air.air
-                if is_enough and not is_polished
-                else air.with_only(frames, *self._span(group))
-            )
-        if is_enough:
-            if is_polished:
-                group = group._replace(frames=[self._separate.polished(air, f) for f in frames])
-            users = self._results(group, wants.symbols)
-            return Frame(sample=group.start, users=users, clipped=clipped)
-
-        aligned = self._decoder.decode(*air, group.start, wants)
-        ids = {frame.heard.equalized.user for frame in frames}
-        indices = {user.id: index for index, user in enumerate(self._config.users)}
-        users = tuple(
-            user
-            for user in aligned.users
-            if user.user in ids
-            or (user.crc_ok and not repeats(turns, indices[user.user], group.start, self.least_gap))
-        )
-        if passed <= {user.user for user in users if user.crc_ok}:
-            return replace(aligned, users=users, clipped=clipped)
-        proven = passed | {user.user for user in users}
-        group = group._replace(frames=[f for f in frames if f.heard.equalized.user in proven])
-        users = self._results(group, wants.symbols)
-        if wants.channels:
-            users = self._with_channels(users, group, air)
-        return replace(aligned, sample=group.start, users=users, clipped=clipped)
-
-    def _span(self, group: Group) -> tuple[int, int]:
-        starts = [group.start, *(frame.lock.start for frame in group.frames)]
-        margin = self._config.taps + RINGING_SAMPLES
-        return min(starts) - margin, max(starts) - min(
-            starts
-        ) + self._waveform.frame_samples + 2 * margin
-
-    def _results(self, group: Group, with_symbols: bool) -> tuple[UserResult, ...]:
-        return tuple(
-            self._decoders[frame.user].result(*frame.heard, with_symbols) for frame in group.frames
-        )
-
-    def _with_channels(
-        self, users: tuple[UserResult, ...], group: Group, air: Air
-    ) -> tuple[UserResult, ...]:
-        fitter = self._decoder.fitter
-        guesses = fitter.guesses([frame.heard for frame in group.frames])
-        fit = fitter(air.cut(group.start, self._waveform.frame_samples), guesses)
-        return tuple(
-            replace(
-                user, channel=channel, carriers=self._layout.carriers, noise_power=fit.noise_power
-            )
-            for user, channel in zip(users, fit.channels, strict=True)
+        users = range(len(self._decoders))
+        elsewhere = {k for k in users if repeats(turns, k, group.start, self.least_gap)}
+        frame = self._reporter(group, source, elsewhere, wants)
+        first = max(group.start + self._waveform.cyclic_prefix - chain.first_sample, 0)
+        return replace(
+            frame, clipped=clipped_share(chain.samples[first:][: self._waveform.fft_size])
         )

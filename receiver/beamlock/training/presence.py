@@ -58,9 +58,16 @@ class TrainingTest:
     def __call__(
         self, block: Samples, cfos: Doubles, users: slice | list[int] = slice(None)
     ) -> Scores:
+        return self._scores(self._beams(block), cfos, users)
+
+    def in_next_beams(self, cfos: Doubles, users: list[int]) -> Scores:
+        """The last block again, in beams of a large array that have not been tested yet."""
+        return self._scores(self._beams.next_beams(), cfos, users)
+
+    def _scores(self, beams: Floats, cfos: Doubles, users: slice | list[int]) -> Scores:
         scores = _score(
-            self._beams(block),
-            twiddle_factors(block.shape[0]),
+            beams,
+            twiddle_factors(len(beams)),
             self._matched[users],
             cfos,
             self._taps,

@@ -53,14 +53,18 @@ class WhitenedBeams:
         self._in_band = (np.abs(carriers) <= edge) & (carriers != 0)
         # The spare beam keeps the groups from sharing cache sets.
         self._all_beams = complex_lanes(instants // LANES, size + 1)
-        self._spectra = complex_lanes(instants)
+        self._spectra, self._powers = complex_lanes(instants), np.zeros(size, np.float32)
 
     def __call__(self, samples: Samples) -> Floats:
         """Lanes of beams, [bit-reversed bin]. The next call overwrites them."""
-        powers, power_sum = self._beam_powers(samples)
+        self._powers, power_sum = self._beam_powers(samples)
         if not power_sum < _LARGEST_SAMPLE**2:
-            powers, _ = self._beam_powers(without_damage(samples))
-        _pick_beams(self._all_beams, powers, self._beam_order, self._spectra)
+            self._powers, _ = self._beam_powers(without_damage(samples))
+        return self.next_beams()
+
+    def next_beams(self) -> Floats:
+        """The same for the same samples, from the beams that have not yet been given."""
+        _pick_beams(self._all_beams, self._powers, self._beam_order, self._spectra)
         fft(self._spectra, self._twiddles)
         _drop_tones(self._spectra, self._in_band)
         _whiten(self._spectra, min(max(self._beam_order.size, 2), LANES), self.count)
@@ -98,7 +102,7 @@ def _form_beams(samples: Samples, twiddles: Samples, beams: Floats) -> tuple[Flo
 
 @kernel
 def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -> None:
-    """Turn the chosen beams into lanes of beams, [instant].
+    """Turn the chosen beams into lanes of beams, [instant], and set their `powers` to 0.
 
     Half are simply the strongest. The rest each come from a new sector, so that one loud
     stranger cannot take them all.
@@ -120,6 +124,8 @@ def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -
             in_new_sectors[beam] = -1
     strongest = powers[chosen[0]]
     scale = 1 / math.sqrt(strongest) if strongest > 0 else 0.0
+    for lane in range(count):
+        powers[chosen[lane]] = 0
     tile = np.zeros((2, LANES, LANES), np.float32)
     for group in range(beams.shape[0]):
         for part in range(2):

@@ -85,7 +85,7 @@ class Rounds:
     ) -> bool:
         count = len(turns)
         for found in sightings:
-            for user, cfo in zip(found.users, found.cfos, strict=True):
+            for user, cfo in found.users.items():
                 if not repeats(turns, user, found.start, self._least_gap):
                     frame = self._separate(residual.air, user, found.start, cfo, retries=True)
                     turns.append(Turn(found.start, frame, is_wanted(found.start)))

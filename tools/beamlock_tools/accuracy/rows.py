@@ -16,6 +16,7 @@ from beamlock_tools.accuracy.lab_rows import (
 from beamlock_tools.accuracy.limit_rows import limit_rows
 from beamlock_tools.accuracy.paper_rows import genie_rows, strong_rows
 from beamlock_tools.accuracy.row import Row
+from beamlock_tools.accuracy.sensitivity_rows import sensitivity_rows
 from beamlock_tools.accuracy.untimed_rows import untimed_rows
 
 
@@ -29,6 +30,7 @@ def select_rows(patterns: Sequence[str], data: Path | None = None) -> dict[str, 
         "impairments": impairment_rows(),
         "faults": fault_rows(),
         "untimed": untimed_rows(data),
+        "sensitivity": sensitivity_rows(),
         "quiet": quiet_rows(),
         "limits": limit_rows(),
     }
