@@ -24,10 +24,12 @@ from beamlock_tools.simulator import (
     OneRing,
     Scene,
     Simulation,
+    UserTruth,
     bench_top_config,
     paper_config,
     senders_for,
 )
+from beamlock_tools.simulator.presets import untimed_senders
 from beamlock_tools.simulator.wifi import wifi_config
 from beamlock_tools.terminal import progress
 
@@ -37,7 +39,7 @@ _MOVING_RATE_HZ = 200_000
 _SWING_S = 30
 
 
-def paper_scene(frames: int, snr_db: float, seed: int) -> Scene:
+def paper_scene(frames: int | None, snr_db: float, seed: int) -> Scene:
     config = paper_config()
     senders = senders_for(config, snr_db=snr_db)
     return Scene(config, senders, frames=frames, gap_samples=(0, 300), seed=seed)
@@ -51,6 +53,12 @@ def moving_scene(frames: int | None, snr_db: float, seed: int) -> Scene:
     return Scene(
         config, senders, frames=frames, motion="drift", drift_frames=swing_frames, seed=seed
     )
+
+
+def untimed_scene(frames: int | None, snr_db: float, seed: int) -> Scene:
+    """Four users send without pause, each at an offset of its own."""
+    config = bench_top_config()
+    return Scene(config, untimed_senders(config, snr_db), frames=frames, seed=seed)
 
 
 def wifi_scene(frames: int | None, snr_db: float, seed: int) -> Scene:
@@ -91,21 +99,20 @@ class _UserScore:
 class _Scoreboard:
     def __init__(self, frame_samples: int) -> None:
         self._tolerance = frame_samples // 2
-        self._in_flight: deque[FrameTruth] = deque(maxlen=10_000)
+        self._in_flight: defaultdict[int, deque[UserTruth]] = defaultdict(deque)
         self.users: defaultdict[int, _UserScore] = defaultdict(_UserScore)
         self.wrong = 0
 
     def add_sent(self, frame: FrameTruth) -> None:
-        self._in_flight.append(frame)
         for truth in frame.users:
+            self._in_flight[truth.user].append(truth)
             self.users[truth.user].sent += 1
 
     def add_found(self, found: Packet | Telemetry) -> None:
-        frames = self._in_flight
+        frames = self._in_flight[found.user]
         while frames and frames[0].start < found.sample - self._tolerance:
             frames.popleft()
-        candidates = frames[0].users if frames else ()
-        truth = next((truth for truth in candidates if truth.user == found.user), None)
+        truth = frames[0] if frames and frames[0].start < found.sample + self._tolerance else None
         score = self.users[found.user]
         if isinstance(found, Packet):
             is_right = truth is not None and truth.payload == found.payload

@@ -111,7 +111,7 @@ def _is_noise(samples: Samples, starts: Indices, cell: int, size: int, prefix: i
                 for t in range(instants):
                     along += parts[i, 0, t] * parts[j, 0, t] + parts[i, 1, t] * parts[j, 1, t]
                     across += parts[i, 1, t] * parts[j, 0, t] - parts[i, 0, t] * parts[j, 1, t]
-                coherence += (along * along + across * across) / (instants * COMB_VARIANCE)
+                coherence += float(along * along + across * across) / (instants * COMB_VARIANCE)
                 pairs += 1
         if coherence > pairs * (1 + crosstalk) + _COHERENT_Z * (math.sqrt(pairs) + 1):
             return False
@@ -170,9 +170,9 @@ def _prefix_z_squared(parts: Floats, shift: int, starts: Indices, size: int, pre
             while t < stop:
                 run = min(stop - t, block - phase)
                 for step in range(run):
-                    to, at = np.uint64(phase + step), np.uint64(t + step)
-                    folded[0, to] += along[at]
-                    folded[1, to] += across[at]
+                    to, source = np.uint64(phase + step), np.uint64(t + step)
+                    folded[0, to] += along[source]
+                    folded[1, to] += across[source]
                     folded[2, to] += np.float32(antennas * COMB_VARIANCE)
                 t, phase = t + run, 0
     most = real_sum = imag_sum = chance = 0.0

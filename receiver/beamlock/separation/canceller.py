@@ -44,4 +44,5 @@ def _gram(line: Samples, taps: int) -> np.ndarray:
     steps = np.arange(taps)
     beyond = np.append(extended[line.size - taps + 1 :], 0)[np.add.outer(steps, steps)]
     gram: np.ndarray = both_ways[taps - 1 - np.subtract.outer(steps, steps)]
-    return gram - beyond.conj().T @ beyond + (_RIDGE * lags[0].real + 1e-30) * np.eye(taps)
+    gram += (_RIDGE * lags[0].real + 1e-30) * np.eye(taps) - beyond.conj().T @ beyond
+    return gram

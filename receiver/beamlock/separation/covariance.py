@@ -20,7 +20,7 @@ def padded(values: Samples) -> Samples:
     """[..., beam] as the kernels take it, with silent beams added."""
     beams = values.shape[-1]
     if beams % LANES == 0:
-        return np.require(values, np.complex64, "CW")
+        return np.require(values, np.complex64, ["C", "W"])
     wide = np.zeros((*values.shape[:-1], vectors_for(beams) * LANES), np.complex64)
     wide[..., :beams] = values
     return wide

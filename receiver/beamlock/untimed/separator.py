@@ -122,7 +122,7 @@ class Separator:
             if decoded.error_power > _LEAST_PROGRESS * error_power:
                 break
         equalized.cfo = lock.cfo
-        self._describe(equalized, view, spectra, noise_power)
+        self._describe(equalized, view, spectra, self._decoders[user].sent(decoded), noise_power)
         return Separated(user, lock.moved(start - margin), Heard(equalized, decoded), noise_power)
 
     def polished(self, air: Air, frame: Separated) -> Separated:
@@ -147,7 +147,7 @@ class Separator:
         """On a carrier, from what the channel's fit has left of the training block."""
         carriers, dimensions = self._delays.shape
         free = max(carriers - dimensions, 1)
-        return noise_floor(others.mean(axis=0), free) * carriers / free
+        return float(noise_floor(others.mean(axis=0), free) * carriers / free)
 
     def _equalized(
         self, user: int, spectra: Samples, weights: Samples, variance: Floats, cfo: float
@@ -161,27 +161,28 @@ class Separator:
         """With the decisions as training, all blocks show the channel and the others."""
         sent, variances = self._decoders[user].sent(decoded)
         sent = np.ascontiguousarray(sent, np.complex64)
-        energy = np.vecdot(sent, sent, axis=0).real + variances
+        energy = np.vecdot(sent.T, sent.T).real + variances
         matched = self._to_delays @ correlate(spectra, sent)
         channel = self._delays @ np.linalg.solve(self._to_delays * energy @ self._delays, matched)
         others = covariances(spectra - sent[..., None] * channel, self._edges)
         weights, precision = mvdr_for(channel, others, _REFIT_LOADING * noise_power)
-        return self._equalized(user, spectra, weights, 1 / precision, decoded.cfo)
+        return self._equalized(user, spectra, weights, np.reciprocal(precision), decoded.cfo)
 
     def _describe(
-        self, equalized: Equalized, view: _View, spectra: Samples, noise_power: float
+        self,
+        equalized: Equalized,
+        view: _View,
+        spectra: Samples,
+        guess: tuple[Samples, Floats],
+        noise_power: float,
     ) -> None:
         """Fill in the SNR and the direction.
 
-        The others pollute a channel from the training block. The symbols are free of them, so
-        correlating with the symbols averages them out over all data blocks.
+        The others pollute a channel from the training block. Over all blocks they average out.
         """
-        symbols, antennas = equalized.symbols, self._config.array.antennas
-        energy = np.vecdot(symbols, symbols, axis=0).real
-        # With x̂ = g·x + noise the correlation is g·h, and the energy says what g is.
-        clean = np.maximum(energy - len(symbols) * equalized.noise_variance, energy / 2)
-        scale = (clean * len(symbols) + 1e-30) ** -0.5
-        taps = (self._to_delays * scale) @ correlate(spectra[1:], symbols)
+        antennas, sent = self._config.array.antennas, np.ascontiguousarray(guess[0], np.complex64)
+        energy = np.vecdot(sent.T, sent.T).real + guess[1]
+        taps = (self._to_delays / energy) @ correlate(spectra, sent)
         taps = taps[:, :antennas] if view.basis is None else taps @ view.basis.conj().T
         power = float(np.vdot(taps, taps).real) / (antennas * self._waveform.fft_size)
         equalized.snr_db = 10 * math.log10(power / (noise_power + 1e-30) + 1e-12)

@@ -58,8 +58,10 @@ def estimate_rows(data: Path | None) -> Iterator[Row]:
     """The published channels against the true ones, at 10 dB."""
 
     def scene(antennas: int, geometry: str) -> Scene:
-        tables = {"array": {"geometry": geometry}, "publish": {"channels": True}}
-        return lab_scene(bench_top_config(4, antennas, **tables), snr_db=10)
+        config = bench_top_config(
+            4, antennas, array={"geometry": geometry}, publish={"channels": True}
+        )
+        return lab_scene(config, snr_db=10)
 
     for name, antennas, scenes in (
         ("one-ring", 16, [scene(16, "ula")]),

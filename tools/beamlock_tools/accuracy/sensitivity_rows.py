@@ -9,9 +9,9 @@ from beamlock_tools.simulator import bench_top_config
 
 # Antennas, users, frames, and for each modulation the SNRs in dB between which delivery rises.
 _CURVES = (
-    (2, 1, 300, {"qpsk": (2, 4, 6), "16qam": (9, 11, 13)}),
-    (16, 4, 75, {"qpsk": (-6, -5, -4), "16qam": (0, 1, 2)}),
-    (128, 4, 30, {"qpsk": (-14, -13, -12), "16qam": (-9, -8, -7)}),
+    (2, 1, 300, {"qpsk": (0, 2, 4), "16qam": (5, 7, 9)}),
+    (16, 4, 75, {"qpsk": (-10, -8, -6), "16qam": (-4, -2, 0)}),
+    (128, 4, 30, {"qpsk": (-19, -17, -15), "16qam": (-14, -12, -10)}),
 )
 
 

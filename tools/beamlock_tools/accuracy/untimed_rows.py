@@ -6,13 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from beamlock import Config
-from beamlock_tools.accuracy.lab_rows import SITES, lab_scene, through_channels
+from beamlock_tools.accuracy.lab_rows import SITES, through_channels
 from beamlock_tools.accuracy.row import Row
 from beamlock_tools.simulator import Scene, bench_top_config
+from beamlock_tools.simulator.presets import untimed_senders
 from beamlock_tools.simulator.scene import Span
-
-# Each user is drawn up to so much above its row's SNR.
-_SPREAD_DB = 10
 
 
 def untimed_scene(
@@ -20,9 +18,8 @@ def untimed_scene(
 ) -> Scene:
     """Each round of frames ends before the next begins."""
     frame = config.waveform.frame_samples
-    usual = {"snr_db": (least_snr_db, least_snr_db + _SPREAD_DB), "clock_ppm": (-10, 10)}
-    scene = lab_scene(config, doa_deg, **usual | {"offset_samples": (0, frame)} | sender)
-    return replace(scene, frames=100, gap_samples=(frame, frame + 300))
+    senders = untimed_senders(config, least_snr_db, doa_deg, **sender)
+    return Scene(config, senders, motion="redraw", gap_samples=(frame, frame + 300))
 
 
 def untimed_rows(data: Path | None) -> Iterator[Row]:

@@ -20,19 +20,22 @@ _START_UP = Target(at_most=3)
 
 
 def memory(session: Session) -> Iterator[Figure]:
-    """the peak over all processes of `decode`, with shared pages counted once"""
+    """the peak over all processes of `decode`, with shared pages counted once; then the least in
+    the last third of a long run, over the peak of one that is a tenth as long"""
     for workload in session.workloads:
         loop, name = session.loop(workload), workload.name
         # The short capture must fill the ring, or the long one would seem to need more.
         frames = max(session.effort.memory_bytes // loop.frame_bytes, 2)
         session.say(f"{name}: memory")
         session.warm_up(loop)
-        short, long = (_peak_bytes(loop, count) / 1e6 for count in (frames, 10 * frames))
-        yield Figure(name, f"{frames} frames", short, "MB")
-        yield Figure(name, f"{10 * frames} frames", long, "MB").against(
+        short, long = (_readings_mb(loop, count) for count in (frames, 10 * frames))
+        yield Figure(name, f"{frames} frames", max(short), "MB")
+        yield Figure(name, f"{10 * frames} frames", max(long), "MB").against(
             workload.targets.get("memory")
         )
-        yield Figure(name, "long over short", long / short, "x").against(_SAME)
+        # A peak depends on which jobs happen to be in flight. What grows stays.
+        late = min(long[len(long) * 2 // 3 : -1] or long)
+        yield Figure(name, "long over short", late / max(short), "x").against(_SAME)
 
 
 def startup(session: Session) -> Iterator[Figure]:
@@ -55,7 +58,7 @@ def _help_s() -> float:
     return time.monotonic() - started
 
 
-def _peak_bytes(loop: Loop, frames: int) -> int:
+def _readings_mb(loop: Loop, frames: int) -> list[float]:
     """A small pipe holds the command back, so even a short run is read all along its way."""
     period = max(2 * frames * loop.senders // _READINGS, 1)
     with (
@@ -64,8 +67,7 @@ def _peak_bytes(loop: Loop, frames: int) -> int:
     ):
         assert process.stdout is not None
         lines = enumerate(process.stdout)
-        readings = [family_bytes(process.pid) for number, _ in lines if number % period == 0]
-    return max(readings)
+        return [family_bytes(process.pid) / 1e6 for number, _ in lines if number % period == 0]
 
 
 def family_bytes(pid: int) -> int:

@@ -13,6 +13,7 @@ from beamlock_tools.bench import (
     streams,
     throughput,
     twin,
+    untimed,
     wifi,
 )
 from beamlock_tools.bench.figures import Figure, Section
@@ -24,6 +25,7 @@ DEFAULT: dict[str, Measure] = {
     "streams": streams.streams,
     "speed": throughput.speed,
     "stages": throughput.stages,
+    "untimed": untimed.untimed,
     "latency": live.latency,
     "memory": footprint.memory,
     "startup": footprint.startup,

@@ -61,3 +61,16 @@ def senders_for(
     return tuple(
         Sender(user.id, angle, **common) for user, angle in zip(config.users, doa_deg, strict=True)
     )
+
+
+def untimed_senders(
+    config: Config, least_snr_db: float, doa_deg: Sequence[Span] | None = None, **common: Any
+) -> tuple[Sender, ...]:
+    """Each with its own clock, up to 10 dB above that SNR, and anywhere within a frame's length."""
+    usual = {
+        "snr_db": (least_snr_db, least_snr_db + 10),
+        "cfo": (-0.4, 0.4),
+        "clock_ppm": (-10, 10),
+    }
+    usual["offset_samples"] = (0, config.waveform.frame_samples)
+    return senders_for(config, doa_deg, **usual | common)
