@@ -5,6 +5,7 @@ import sys
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -13,6 +14,8 @@ import numpy as np
 
 from beamlock.cache import cache_folder
 from beamlock.dtypes import Samples
+
+_EXTENSIONS = tuple(EXTENSION_SUFFIXES)
 
 
 def _import_pyfftw() -> Any:
@@ -23,8 +26,15 @@ def _import_pyfftw() -> Any:
     sys.modules[adapters] = ModuleType(adapters)
     try:
         module = import_module("pyfftw")
-    finally:
-        del sys.modules[adapters]
+    except Exception:  # Another pyFFTW may use its adapters while it loads.
+        module = None
+    del sys.modules[adapters]
+    if module is None:
+        for name in [name for name in sys.modules if name.startswith("pyfftw.")]:
+            # The extension can load only once, and a second import of the package will use it.
+            if not str(getattr(sys.modules[name], "__file__", "")).endswith(_EXTENSIONS):
+                del sys.modules[name]
+        return import_module("pyfftw")
 
     def load_late(name: str) -> ModuleType:
         if name != "interfaces":

@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Samples
+from beamlock.dtypes import Floats, Samples, read_only
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, larger, magnitude, smaller
 from beamlock.simd.maths import largest
 from beamlock.simd.memory import broadcast, load, total
 
 
-@kernel
 def clipped_share(block: Samples) -> float:
     """The share of I and Q values that pile up at the largest magnitude; 0 if none do."""
-    values = block.ravel().view(np.float32)
+    values = read_only(block).ravel().view(np.float32)
     on_rail, below = _count_near_peak(values)
     # An unclipped signal thins out towards its peak, however coarsely it is quantized.
     return on_rail / values.size if on_rail > 4 + below / 4 + below**0.5 else 0.0

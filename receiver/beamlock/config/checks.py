@@ -6,8 +6,11 @@ from collections.abc import Iterator
 
 from beamlock.config import limits
 from beamlock.config.array_checks import array_cautions, check_array
+from beamlock.config.cost import worker_bytes
 from beamlock.config.schema import METHODS, Config, ConfigError
 from beamlock.config.sizes import active_carriers, payload_bytes
+
+_NOTABLE_BYTES = 2e9
 
 
 def check(config: Config) -> None:
@@ -82,6 +85,11 @@ def _check_sync(config: Config) -> None:
             f"{config.waveform.fft_size}, not {config.taps}: {active} training symbols "
             "cannot tell so long a channel from noise"
         )
+    if config.taps > limits.MAX_TAPS:
+        raise ConfigError(
+            f"sync.taps (by default cyclic_prefix + 1) must be at most {limits.MAX_TAPS}, not "
+            f"{config.taps}: set it to the samples within which all paths arrive"
+        )
     if config.sync.max_cfo > (most := max(limits.MAX_CFO, config.waveform.guard_carriers)):
         raise ConfigError(
             f"sync.max_cfo must be at most {most}, not {config.sync.max_cfo:g}: "
@@ -103,6 +111,8 @@ def cautions(config: Config) -> Iterator[str]:
             f"there are more users ({len(config.users)}) than array.antennas ({array.antennas}): "
             "expect lost packets whenever more users than antennas send in one frame"
         )
+    if (needed := worker_bytes(config)) > _NOTABLE_BYTES:
+        yield f"this set-up needs up to {needed / 1e9:,.1f} GB in each worker, and is slow to start"
     yield from array_cautions(array)
     if config.taps > prefix + 1:
         yield (

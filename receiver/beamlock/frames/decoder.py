@@ -42,10 +42,14 @@ class FrameDecoder:
 
     def warm_up(self) -> None:
         """Compile or load every kernel and plan now, so that no frame has to wait for one."""
-        self.decode(warm_up_frame(self._config), 0, 0, Wants(channels=True))
+        frame = warm_up_frame(self._config, is_spoilt=False)
+        self.decode(frame, 0, 0, Wants(channels=self._config.needs_channels, retries=False))
         self._method.warm_up()
         for config in set_ups_like(self._config):
-            FrameDecoder(config).decode(warm_up_frame(config), 0, 0)
+            decoder = FrameDecoder(config)
+            decoder.decode(warm_up_frame(config), 0, 0, Wants(channels=True))
+            for wants in (_PLAIN, Wants(channels=True)):
+                decoder.decode(warm_up_frame(config, is_spoilt=False), 0, 0, wants)
 
     def decode(
         self,

@@ -9,18 +9,21 @@ from beamlock.waveform.transmitter import Transmitter
 
 
 def set_ups_like(config: Config) -> list[Config]:
-    """A user alone, and users that interfere. A given set-up's frame has only one of the two."""
-    users = tuple(replace(config.users[0], id=user_id) for user_id in range(2))
-    return [Config(Waveform(1e6, data_blocks=4), Array(8), users[:count]) for count in (1, 2)]
+    """Small ones: a user alone for each code, and two that interfere if there can be two."""
+    kinds = list({user.code: user for user in config.users}.values())
+    crowds = [(user,) for user in kinds] + [config.users[:2]] * (len(config.users) > 1)
+    return [Config(Waveform(1e6, data_blocks=4), Array(8), users) for users in crowds]
 
 
-def warm_up_frame(config: Config) -> Samples:
-    """One user of each code, clearly heard, with its data spoilt so that the retries run."""
+def warm_up_frame(config: Config, *, is_spoilt: bool = True) -> Samples:
+    """The first users and one of each code, clearly heard. Spoilt data make the retries run."""
     generator = np.random.default_rng(0)
     shape = (config.waveform.frame_samples, config.array.antennas)
     frame = generator.standard_normal((shape[0], 2 * shape[1]), np.float32).view(np.complex64)
-    training = slice(config.waveform.block_samples)
-    for user in {user.code: user.id for user in config.users}.values():
-        steering = 30 * np.exp(2j * np.pi * generator.random(shape[1]))
-        frame[training] += np.outer(Transmitter(config, user).frame(b"")[training], steering)
+    sent = slice(config.waveform.block_samples if is_spoilt else None)
+    kinds = {user.code: user for user in reversed(config.users)}.values()
+    for user in sorted({user.id for user in (*config.users[:2], *kinds)}):
+        steering = 100 * np.exp(2j * np.pi * generator.random(shape[1]))
+        signal = Transmitter(config, user).frame(b"")[sent]
+        frame[sent] += np.outer(signal, steering.astype(np.complex64))
     return frame

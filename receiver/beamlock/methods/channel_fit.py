@@ -21,6 +21,8 @@ from beamlock.simd.memory import broadcast, complex_lanes, load, store, vectors_
 _SETTLED = 3.0
 # Only frames with nearly as many unknowns as samples need more than four.
 _MOST_SWEEPS = 30
+# Of the largest energy. It keeps the fit defined where some carriers were never sent.
+_RIDGE = 1e-6
 
 
 class ChannelFit(NamedTuple):
@@ -58,9 +60,8 @@ def fit_channels(
     spectra[..., slots] = sent * bins.size**-0.5
     rotations = cfo_rotations(cfos, size)
     energies = (np.abs(sent) ** 2).sum(axis=1) + variances
-    solvers = [
-        np.linalg.pinv(basis.conj().T * energy @ basis, hermitian=True) for energy in energies
-    ]
+    energies += np.float32(_RIDGE) * energies.max() + np.float32(1e-20)
+    solvers = [np.linalg.inv(basis.conj().T * energy @ basis) for energy in energies]
 
     channels = np.zeros((len(sent), bins.size, antennas), np.complex64)
     lanes, work = complex_lanes(len(residual), size), complex_lanes(size)

@@ -13,6 +13,7 @@ from beamlock.simd.lanes import (
     join,
     larger,
     nearest,
+    real,
     times_j,
     weave_high,
     weave_low,
@@ -20,6 +21,8 @@ from beamlock.simd.lanes import (
 from beamlock.simd.memory import broadcast, load, prefetch, store, total, transpose
 
 _COUNT = np.arange(LANES, dtype=np.float32)
+# So many rows of lanes, and of a matrix beside them, stay in the first-level cache.
+_CACHED_ROWS = 64
 
 
 @kernel
@@ -79,9 +82,13 @@ def mix_rows(matrix: Samples, rows: Floats, out: Floats) -> None:
         a = b = c = d = broadcast(0j)
         for row in range(matrix.shape[1]):
             value = load(rows, row)
-            a, b = a + value * matrix[i, row], b + value * matrix[j, row]
+            # By parts, since each then takes one fused instruction, and a complex product three.
+            turned = times_j(value)
+            a, b = a + value * matrix[i, row].real, b + value * matrix[j, row].real
+            a, b = a + turned * matrix[i, row].imag, b + turned * matrix[j, row].imag
             if IS_WIDE:
-                c, d = c + value * matrix[k, row], d + value * matrix[m, row]
+                c, d = c + value * matrix[k, row].real, d + value * matrix[m, row].real
+                c, d = c + turned * matrix[k, row].imag, d + turned * matrix[m, row].imag
         store(a, out, i)
         store(b, out, j)
         if IS_WIDE:
@@ -92,18 +99,38 @@ def mix_rows(matrix: Samples, rows: Floats, out: Floats) -> None:
 @kernel
 def project_rows(matrix: Samples, columns: int, rows: Floats, out: Floats) -> None:
     """out = matrix[:, :columns]ᴴ @ rows, for complex lanes and an even count of columns."""
-    for column in range(0, columns, 2 if IS_WIDE else 1):
-        i, j = np.uint64(column), np.uint64(column + 1)
-        # Real and imaginary parts have sums of their own, so that no addition waits for another.
-        a = b = c = d = broadcast(0j)
-        for row in range(matrix.shape[0]):
-            value = load(rows, row)
-            a, b = a + value * matrix[row, i].real, b + value * matrix[row, i].imag
+    clear_rows(out, columns)
+    for first in range(0, matrix.shape[0], _CACHED_ROWS):
+        for column in range(0, columns, 2 if IS_WIDE else 1):
+            i, j = np.uint64(column), np.uint64(column + 1)
+            # Real and imaginary parts have their own sums, so that no addition waits for another.
+            a = b = c = d = broadcast(0j)
+            for at in range(first, min(first + _CACHED_ROWS, matrix.shape[0])):
+                row, value = np.uint64(at), load(rows, at)
+                a, b = a + value * matrix[row, i].real, b + value * matrix[row, i].imag
+                if IS_WIDE:
+                    c, d = c + value * matrix[row, j].real, d + value * matrix[row, j].imag
+            store(load(out, i) + a - times_j(b), out, i)
             if IS_WIDE:
-                c, d = c + value * matrix[row, j].real, d + value * matrix[row, j].imag
-        store(a - times_j(b), out, i)
-        if IS_WIDE:
-            store(c - times_j(d), out, j)
+                store(load(out, j) + c - times_j(d), out, j)
+
+
+@kernel
+def invert(matrix: Floats) -> None:
+    """Complex lanes, [row, column], by Gauss-Jordan in place. For positive definite ones."""
+    count = matrix.shape[0]
+    for pivot in range(count):
+        scale = 1 / real(load(matrix, pivot, pivot))
+        store(broadcast(1 + 0j), matrix, pivot, pivot)
+        for column in range(count):
+            store(load(matrix, pivot, column) * scale, matrix, pivot, column)
+        for row in range(count):
+            if row != pivot:
+                factor = load(matrix, row, pivot)
+                store(broadcast(0j), matrix, row, pivot)
+                for column in range(count):
+                    rest = load(matrix, row, column) - factor * load(matrix, pivot, column)
+                    store(rest, matrix, row, column)
 
 
 @kernel

@@ -16,7 +16,7 @@ import numba
 from beamlock import Receiver
 from beamlock.service.engine import Engine
 from beamlock_tools.accuracy import select_rows
-from beamlock_tools.simulator import Simulation
+from beamlock_tools.simulator import Scene, Simulation, bench_top_config, senders_for
 
 
 def loaded():
@@ -26,22 +26,34 @@ def loaded():
     return {(kernel.__name__, str(types)) for kernel in kernels for types in kernel.signatures}
 
 
-tables = select_rows(["apart@-8", "ten-random@0", "plain", "unknown-geometry", "everything"])
-scenes = [replace(row.scenes[0], frames=3) for rows in tables.values() for row in rows]
-Engine(scenes[int(sys.argv[1])].config)
-at_start = loaded()
-for scene in scenes:
-    Receiver(scene.config).decode(Simulation(scene).capture()[0])
-print(len(at_start) > 20, sorted(loaded() - at_start))
+names = ["apart@-8", "ten-random@0", "plain", "unknown-geometry", "everything"]
+scenes = [row.scenes[0] for rows in select_rows(names).values() for row in rows]
+alone, crowd = bench_top_config(1, 2), bench_top_config(8, 32, user={"code": "ldpc"})
+first, last = ([Scene(c, senders_for(c, snr_db=s)) for s in (-4, 6, 30)] for c in (alone, crowd))
+late = set()
+for scene in first + scenes + last:
+    Engine(scene.config)
+    at_start = loaded()
+    if scene is first[0]:
+        print({"solve", "_separate"} & {name for name, _ in at_start})
+    Receiver(scene.config).decode(Simulation(replace(scene, frames=3)).capture()[0])
+    late |= loaded() - at_start
+print(len(at_start) > 20, sorted(late))
 """
 
 
-@pytest.mark.parametrize("first_scene", ["0", "-1"], ids=["one code", "both codes"])
-def test_every_kernel_is_loaded_before_the_first_frame(first_scene):
-    done = subprocess.run(
-        [sys.executable, "-c", SCRIPT, first_scene], capture_output=True, text=True
-    )
-    assert done.stdout == "True []\n", done.stderr
+def test_every_kernel_is_loaded_before_the_first_frame_and_none_for_another_set_up():
+    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
+    assert done.stdout == "set()\nTrue []\n", done.stdout + done.stderr
+
+
+def test_a_pyfftw_that_needs_its_adapters_at_once_still_loads(tmp_path):
+    (tmp_path / "pyfftw").mkdir()
+    (tmp_path / "pyfftw" / "__init__.py").write_text("from .interfaces import answer")
+    (tmp_path / "pyfftw" / "interfaces.py").write_text("answer = 42")
+    script = "from beamlock.antennas.beamspace import pyfftw; print(pyfftw.answer)"
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert done.stdout == b"42\n", done.stderr
 
 
 def test_what_start_up_leaves_out_still_loads_for_the_users_own_code():

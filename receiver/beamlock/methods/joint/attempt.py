@@ -14,9 +14,12 @@ from beamlock.decoding.user import Decoded, UserDecoder
 from beamlock.dtypes import Floats, Samples
 from beamlock.methods.joint.detector import Detector
 from beamlock.methods.joint.frame_beams import BeamspaceFrame, FrameBeams
+from beamlock.methods.joint.noise_probe import probe_noise
 from beamlock.methods.joint.operands import OperandBuilder
 from beamlock.methods.joint.refit import refit
 from beamlock.methods.joint.sync import Channels, JointSync, TrainingResidual
+from beamlock.methods.joint.sync.delay_window import DelayWindow
+from beamlock.methods.joint.sync.fit_state import LEAST_NOISE
 from beamlock.training.presence import Presence
 from beamlock.waveform.layout import Layout
 
@@ -40,6 +43,8 @@ class Attempt:
     frame: BeamspaceFrame
     channels: Channels
     fit: TrainingResidual
+    beams: Samples
+    """The training block, [instant, beam], in the samples' own units."""
     noise_power: float
     """At one antenna, in the samples' own units."""
     equalized: list[Equalized] = field(default_factory=list)
@@ -97,11 +102,11 @@ class Attempts:
         """
         waveform = self._config.waveform
         beams = self.bases.to_beams(basis, samples[waveform.cyclic_prefix : waveform.block_samples])
-        safe_snrs = self._safe_snrs if basis.is_fft and not precise else None
+        safe_snrs = None if precise else self._safe_snrs
         channels, fit, scale, dc = self.sync.fit_with_dc(beams, safe_snrs)
         noise_power = noise_power or channels.noise_floor / scale**2
         attempt = Attempt(
-            self.bases, BeamspaceFrame(samples, basis, scale, dc), channels, fit, noise_power
+            self.bases, BeamspaceFrame(samples, basis, scale, dc), channels, fit, beams, noise_power
         )
         if channels.users:
             self._decode_all(attempt, precise)
@@ -111,7 +116,6 @@ class Attempts:
     def _decode_all(self, attempt: Attempt, precise: bool) -> None:
         channels, frame, array = attempt.channels, attempt.frame, self._config.array
         taps = self.bases.to_antennas(frame.basis, channels.taps)
-        noise = attempt.noise_power * frame.scale**2 * self._config.waveform.fft_size
         if precise:
             symbols, variances = self._detect(frame, channels)
         else:
@@ -120,20 +124,37 @@ class Attempts:
             attempt.is_rough = is_rough or channels.is_rough
         directions = self.shape.directions(taps)
         for row, user in enumerate(channels.users):
-            # A Wiener estimate holds less energy than the channel, by its own error.
-            energy = (
-                float(np.vdot(taps[row], taps[row]).real + channels.errors[row]) / array.antennas
-            )
             equalized = Equalized(
                 user=self._config.users[user].id,
                 symbols=symbols[row],
                 noise_variance=variances[row],
                 cfo=channels.cfos.item(row),
-                snr_db=10 * math.log10(energy / noise + 1e-12),
                 **directions[row]._asdict(),
             )
             attempt.equalized.append(equalized)
             attempt.decoded.append(self._decoders[user](equalized))
+        # A Wiener estimate holds less energy than the channel, by its own error.
+        energies = [float(np.vdot(own, own).real) for own in taps] + channels.errors
+        if channels.is_rough:
+            channels.noise_floor = self._true_noise(attempt, taps)
+            attempt.noise_power = channels.noise_floor / frame.scale**2
+        noise = attempt.noise_power * frame.scale**2 * self._config.waveform.fft_size
+        for equalized, energy in zip(attempt.equalized, energies.tolist(), strict=True):
+            equalized.snr_db = 10 * math.log10(energy / array.antennas / noise + 1e-12)
+
+    def _true_noise(self, attempt: Attempt, antenna_taps: Samples) -> float:
+        """In the fit's scale. A rough fit leaves more than the noise."""
+        channels, frame, fourier = attempt.channels, attempt.frame, self.bases.fourier
+        beams, taps = attempt.beams, channels.taps
+        cfos = np.array([decoded.cfo for decoded in attempt.decoded])
+        if not frame.basis.is_fft:
+            taps = self.bases.to_beams(fourier, antenna_taps).copy()
+            beams = self.bases.to_beams(fourier, beams @ frame.basis.back)
+        assert isinstance(channels.window, DelayWindow)
+        trainings = channels.window.training_rows, np.array(channels.users), channels.delays
+        if noise := probe_noise(beams, taps, *trainings, cfos):
+            return max(noise * frame.scale**2, LEAST_NOISE)
+        return self.sync.fit_with_dc(attempt.beams)[0].noise_floor
 
     def drop_unproven(self, attempt: Attempt) -> None:
         """Keep the users that their data prove, or their training with proven users taken out.

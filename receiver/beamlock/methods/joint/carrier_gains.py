@@ -11,9 +11,9 @@ import numpy as np
 
 from beamlock.dtypes import Doubles, Floats, Indices, Samples
 from beamlock.methods.joint.lmmse import ChannelOperator
-from beamlock.simd.jit import kernel, subkernel
+from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj, power, real, root
-from beamlock.simd.maths import fill_rotation
+from beamlock.simd.maths import fill_rotation, invert
 from beamlock.simd.memory import broadcast, load, store, total
 
 # Keeps the systems positive definite in single precision.
@@ -127,7 +127,7 @@ def _measure(
         for j in range(count):
             store(load(gram, j, j) * (1 + _LOADING) + 1 / priors[j], gram, j, j)
             store(root(real(load(gram, j, j))), norms, j)
-        _invert(gram)
+        invert(gram)
         for j in range(count):
             for k in range(count):
                 store(load(gram, j, k) * (load(norms, j) * load(norms, k)), inverses, j, k, at)
@@ -137,21 +137,3 @@ def _measure(
                     user, user, 0, lane
                 ]
     return gains, unshared, errors, inverses, float(interference.max())
-
-
-@subkernel
-def _invert(matrix: Floats) -> None:
-    """Gauss-Jordan in place. A positive definite matrix needs no pivoting."""
-    count = matrix.shape[0]
-    for pivot in range(count):
-        scale = 1 / real(load(matrix, pivot, pivot))
-        store(broadcast(1 + 0j), matrix, pivot, pivot)
-        for column in range(count):
-            store(load(matrix, pivot, column) * scale, matrix, pivot, column)
-        for row in range(count):
-            if row != pivot:
-                factor = load(matrix, row, pivot)
-                store(broadcast(0j), matrix, row, pivot)
-                for column in range(count):
-                    rest = load(matrix, row, column) - factor * load(matrix, pivot, column)
-                    store(rest, matrix, row, column)

@@ -9,6 +9,7 @@ from beamlock.methods.joint.carrier_gains import carrier_gains
 from beamlock.methods.joint.eigenmodes import find_eigenmodes
 from beamlock.methods.joint.frame_beams import BeamspaceFrame, FrameBeams
 from beamlock.methods.joint.lmmse import Preconditioner, add_signals, combine, solve
+from beamlock.methods.joint.on_air import air_model, separate
 from beamlock.methods.joint.operands import OperandBuilder
 from beamlock.methods.joint.sync import Channels
 from beamlock.simd.jit import kernel
@@ -34,6 +35,11 @@ _DENSE_PAIRS = 1.5
 _ESTIMATE_NOISE = 1.5
 # An FFT, with its rotation and response, costs as much as this many products for each sample.
 _FFT_PRODUCTS = 10
+# Combining keeps about this share of what the model on the air gets wrong.
+_EDGE_KEPT = 0.4
+# From so many users on, the exact detector is dear, and that model may fall short of a safe SNR
+# by this factor. With fewer users it must pass it by as much.
+_CROWD, _CROWD_SLACK = 6, 4.0
 _NO_LIMITS = np.zeros(0)
 
 
@@ -76,9 +82,20 @@ class Detector:
         strictness = 1.0 if guesses is None else _RETRY_STRICTNESS
         priors = self._no_guesses[:count] if guess_variances is None else guess_variances
         taps, carriers = channels.taps, builder.bins.size
+        solutions = self._solutions[:count].reshape(-1, count, *self._solutions.shape[2:])
+        # A first pass adds the channels' own error, which is in proportion to the unknowns fitted.
+        inflation = 1 + _ESTIMATE_NOISE * taps.shape[1] / carriers if guesses is None else 1.0
         beams, gains, pairs_used, mode_energies, pairs, surplus = _choose(
             taps, channels.noise_power, carriers, strictness, safe_snrs
         )
+        if surplus and pairs > _DENSE_PAIRS * beams.size:
+            model, missed = air_model(builder.layout, channels, beams, gains)
+            slack = _CROWD_SLACK if count >= _CROWD else 1 / _CROWD_SLACK
+            if missed * _EDGE_KEPT * max(safe_snrs.tolist()) < slack:
+                weights = self._frame_beams.beams(frame, beams, gains)
+                lanes = self._frame_beams(weights, 0, self._frame_beams.groups)
+                errors = separate(model, lanes, solutions)
+                return *builder.unbiased(solutions, errors, priors, inflation), True
         is_dense = guesses is None and pairs > _DENSE_PAIRS * beams.size
         most = self._most_modes(pairs, taps.shape[2]) if is_dense else 0
         if most >= count and (modes := find_eigenmodes(taps, beams, gains, mode_energies, most)):
@@ -100,7 +117,6 @@ class Detector:
         is_rough = surplus > 1 or (surplus > 0 and gain.interference > tolerance)
 
         known = None if guesses is None else builder.spectra(-guesses)
-        solutions = self._solutions[:count].reshape(-1, count, *self._solutions.shape[2:])
         # Group by group, so that the beams are still in the cache.
         for group, solution in enumerate(solutions):
             received = self._frame_beams(weights, group, 1)
@@ -119,8 +135,6 @@ class Detector:
                 )
             else:
                 combine(operator, received[0], gain.diagonal, solution, builder.work)
-        # A first pass adds the channels' own error, which is in proportion to the unknowns fitted.
-        inflation = 1 + _ESTIMATE_NOISE * taps.shape[1] / carriers if guesses is None else 1.0
         symbols, variances = builder.unbiased(solutions, gain.errors, priors, inflation)
         if guesses is not None:
             symbols += guesses[:, 1:]

@@ -24,7 +24,7 @@ class OperandBuilder:
         self._size = size = layout.waveform.fft_size
         self._blocks = 1 + layout.waveform.data_blocks
         self._twiddles, self._order = twiddle_factors(size), bit_reversed(size)
-        self.bins = layout.bins
+        self.layout, self.bins = layout, layout.bins
         self.slots = self._order[layout.bins]
         """Where each active carrier lies in a bit-reversed spectrum."""
         self.work = complex_lanes(2, size)

@@ -69,8 +69,7 @@ class JointSync:
     ) -> tuple[Channels, TrainingResidual]:
         """Fit `beams[instant, beam]`, a training block of mean power near 1 without its prefix.
 
-        With `safe_snrs[user]`, which needs the FFT's beams, the fit may stop once every user has
-        that SNR after combining.
+        With `safe_snrs[user]` the fit may stop once every user has about that SNR after combining.
         """
         if not self._spans:
             window = self._window(self._taps)

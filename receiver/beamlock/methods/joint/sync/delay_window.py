@@ -1,6 +1,7 @@
 """A stretch of delays that holds a user's paths, and the users' trainings seen through it."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from beamlock.methods.joint.sync.fit_state import FAINT_PROFILE
 from beamlock.simd.fft import twiddle_factors
 from beamlock.training.delay_basis import delay_model
 from beamlock.waveform.layout import Layout
+
+# Against the strongest dimension. It keeps the faint ones from growing beyond the band's edge.
+_EXTRAPOLATION_NOISE = 0.01
 
 
 class ChannelBasis:
@@ -45,6 +49,29 @@ class DelayWindow(ChannelBasis):
         self._trainings = np.empty((len(symbols), self._size, self.profile.size), np.complex64)
         for training, own in zip(self._trainings, symbols, strict=True):
             training[:] = layout.blocks(basis.T * own).T * math.sqrt(len(basis) / self._size)
+
+    @cached_property
+    def to_air(self) -> Samples:
+        """[dimension, bin] twice over, carried on into the empty bins, which a CFO also fills."""
+        delays = np.linspace(0, self.width - 1, 2 * self.width)
+        paths = np.exp(-2j * np.pi * np.outer(delays, np.fft.fftfreq(self._size)))
+        seen = paths[:, self._bins] @ self._basis.conj()
+        gram = seen.conj().T @ seen
+        gram += _EXTRAPOLATION_NOISE * gram.diagonal().real.max() * np.eye(len(gram))
+        extended = np.linalg.solve(gram, seen.conj().T @ paths).astype(np.complex64)
+        extended[:, self._bins] = self._basis.T
+        return np.tile(extended, 2)
+
+    @cached_property
+    def bin_turns(self) -> Samples:
+        """[dimension]: how a response turns from one bin to the next, which tells its delay."""
+        turns: Samples = np.sum(self._basis[:-1] * self._basis[1:].conj(), axis=0)
+        return np.exp(1j * np.angle(turns)).astype(np.complex64)
+
+    @cached_property
+    def training_rows(self) -> Samples:
+        """T for a window that begins at 0, as [user, dimension, instant]."""
+        return np.ascontiguousarray(self._trainings.transpose(0, 2, 1))
 
     def trainings_from(self, delays: Indices) -> Samples:
         """T, [user, instant, dimension], for windows that begin at `delays[user]`."""

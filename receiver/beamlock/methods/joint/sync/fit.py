@@ -36,6 +36,9 @@ _MOST_SWEEPS = 40
 # A sweep that moves the fit by less than this share of its own error is the last. So is one
 # under `_NEARLY_SETTLED` if, at the same rate, the next would be under `_NEXT_SETTLED`.
 _SETTLED, _NEARLY_SETTLED, _NEXT_SETTLED = 0.05, 0.2, 0.02
+# So is one that moves no user by more than this many times the noise at a safe SNR, unless the
+# noise itself is `_NEARLY_SAFE` times higher than that. The next would move a tenth as far.
+_ROUGHLY_SETTLED, _NEARLY_SAFE = 10.0, 4.0
 # Sweeps up to this one pass over beams where a user is faint. Later ones mean a hard case.
 _LAST_SPARSE_SWEEP = 5
 # Only for peak z-scores between these: a weaker user's beams cannot be told from the empty ones,
@@ -56,7 +59,7 @@ def settle(fit: Fit, users: Indices, safe_snrs: Doubles) -> tuple[float, bool]:
     """Minimize Σ over beams of ‖z − Σ E(φₖ)·Tₖ·hₖ‖²/σ² + Σ |hₖ[d]|²/(p·q), for k in `users`.
 
     Unless `safe_snrs[user]` is empty, σ² is kept so high that some user has no more than that
-    after combining. Returns the typical beam's noise power, and whether σ² was kept above it.
+    after combining. Returns the typical beam's noise power, and whether the fit stopped short.
     """
     noise_floor = change = safe_noise = 0.0
     is_overloaded = users.size * _whole_taps(fit.expected_profile) > fit.carriers
@@ -64,16 +67,21 @@ def settle(fit: Fit, users: Indices, safe_snrs: Doubles) -> tuple[float, bool]:
     for sweep in range(_MOST_SWEEPS):
         least_noise = max(cooling_noise, safe_noise)
         _measure_empty_beams(fit, noise_floor, safe_noise)
-        before, change = change, 0.0
+        before, change, moved = change, 0.0, 0.0
         for k in users:
             faint_z = _faint_z(fit.z_scores[k]) if sweep <= _LAST_SPARSE_SWEEP else -1.0
-            change = max(change, _update_user(fit, k, users, noise_floor, least_noise, faint_z))
+            own_change, own_moved = _update_user(fit, k, users, noise_floor, least_noise, faint_z)
+            change, moved = max(change, own_change), max(moved, own_moved)
         noise_floor = lower_median(fit.measured_noise.ravel(), fit.beams)
         is_settled = change < _SETTLED or (
             change < _NEARLY_SETTLED and change**2 < _NEXT_SETTLED * before
         )
-        if is_settled and cooling_noise < max(noise_floor, safe_noise, _LAST_NOISE):
-            break
+        if cooling_noise < max(noise_floor, safe_noise, _LAST_NOISE):
+            if is_settled:
+                break
+            is_safe = moved < _ROUGHLY_SETTLED * fit.carriers * safe_noise
+            if is_safe and noise_floor < _NEARLY_SAFE * safe_noise:
+                return noise_floor, True
         cooling_noise *= _COOLING
         safe_noise = _safe_noise(fit, safe_snrs)
     return noise_floor, safe_noise > noise_floor
@@ -93,12 +101,18 @@ def _safe_noise(fit: Fit, safe_snrs: Doubles) -> float:
     """The least of ‖hₖ‖²/(A·`safe_snrs[k]`), or 0 if there are none."""
     noise = math.inf if safe_snrs.size else 0.0
     for k in range(safe_snrs.size):
-        energy = broadcast(0.0)
-        for v in range(fit.taps.shape[1]):
-            for d in range(fit.taps.shape[2]):
-                energy += power(load(fit.taps, k, v, d))
-        noise = min(noise, total(energy) / (fit.carriers * safe_snrs[k]))
+        noise = min(noise, _energy(fit, k) / (fit.carriers * safe_snrs[k]))
     return noise
+
+
+@subkernel
+def _energy(fit: Fit, k: int) -> float:
+    """‖hₖ‖²"""
+    energy = broadcast(0.0)
+    for v in range(fit.taps.shape[1]):
+        for d in range(fit.taps.shape[2]):
+            energy += power(load(fit.taps, k, v, d))
+    return float(total(energy))
 
 
 @subkernel
@@ -147,16 +161,16 @@ def _assumed(measured: Lanes, noise_floor: float) -> Lanes:
 @subkernel
 def _update_user(
     fit: Fit, k: int, users: Indices, noise_floor: float, least_noise: float, faint_z: float
-) -> float:
+) -> tuple[float, float]:
     """User k's noise, prior, channel and CFO, except in vectors where it is below `faint_z`.
 
-    Returns the change, as energy over noise for each unknown.
+    Returns the change, as energy over noise for each unknown, and as plain energy.
     """
     vectors, size = fit.residual.shape[:2]
     rotation = np.empty(size, np.complex64)
     fill_rotation(rotation, fit.cfos[k])
     seen, in_use = np.zeros(fit.profiles.shape[1]), np.zeros(vectors, np.bool_)
-    gradient = curvature = change = unknowns = evidence = _TINY
+    gradient = curvature = change = moved = unknowns = evidence = _TINY
     for v in range(vectors):
         if largest(load(fit.z_scores, k, v)) < faint_z:
             _leave(fit, k, v, rotation)
@@ -166,7 +180,8 @@ def _update_user(
         boost = _update_noise(fit, k, v, users, outside, noise_floor, least_noise)
         strength = _update_strength(fit, k, v, boost)
         evidence += _note_profile(fit, v, strength, boost, seen)
-        change += _update_channel(fit, k, v, strength, boost)
+        moves = _update_channel(fit, k, v, strength, boost)
+        change, moved = change + total(moves / load(fit.assumed_noise, v)), moved + total(moves)
         unknowns += total(load(fit.unknowns, k, v))
         own_gradient, own_curvature = _cfo_terms(fit, k, v, boost)
         gradient, curvature = gradient + own_gradient, curvature + own_curvature
@@ -179,7 +194,8 @@ def _update_user(
     _subtract(fit, k, in_use, rotation)
     if evidence > _LEAST_EVIDENCE:
         _update_profile(fit.profiles[k], seen, fit.expected_profile)
-    return float(max(change / max(unknowns, 1.0), curvature * (step * math.pi / size) ** 2))
+    change = max(change / max(unknowns, 1.0), curvature * (step * math.pi / size) ** 2)
+    return change, moved + _energy(fit, k) * (step * math.pi) ** 2 / 3
 
 
 @subkernel
@@ -262,8 +278,8 @@ def _note_profile(fit: Fit, v: int, strength: Lanes, boost: Lanes, seen: Doubles
 
 
 @subkernel
-def _update_channel(fit: Fit, k: int, v: int, strength: Lanes, boost: Lanes) -> float:
-    """h = u·p·q/(p·q + σ²), and T·h. Returns Σ ‖Δh‖²/σ²."""
+def _update_channel(fit: Fit, k: int, v: int, strength: Lanes, boost: Lanes) -> Lanes:
+    """h = u·p·q/(p·q + σ²), and T·h. Returns ‖Δh‖²."""
     noise = load(fit.assumed_noise, v)
     unknowns = moves = broadcast(0.0)
     for d in range(fit.taps.shape[2]):
@@ -274,7 +290,7 @@ def _update_channel(fit: Fit, k: int, v: int, strength: Lanes, boost: Lanes) -> 
         store(new, fit.taps, k, v, d)
     store(unknowns, fit.unknowns, k, v)
     mix_rows(fit.trainings[k], fit.taps[k, v], fit.fitted[k, v])
-    return float(total(moves / noise))
+    return moves
 
 
 @subkernel

@@ -12,7 +12,6 @@ from beamlock.methods.joint.sync.fit import release, settle
 from beamlock.methods.joint.sync.fit_results import pool_z_scores, read_fit, thermal_noise
 from beamlock.methods.joint.sync.fit_search import PARTS, search
 from beamlock.methods.joint.sync.fit_state import LEAST_NOISE, Fit
-from beamlock.methods.joint.sync.noise_probe import PROBED_BEAMS, probe_noise
 from beamlock.simd.columns import split_columns
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import complex_lanes, real_lanes, vectors_for
@@ -47,11 +46,8 @@ class WindowFit:
         self._peak_z, self._pooled_z = np.zeros(users), np.zeros(users)
 
     def warm_up(self, window: DelayWindow) -> None:
-        """Load the kernels that only a false lead or a strong signal needs."""
-        fit, nobody = self._start(window, np.zeros(self._users, np.int64)), np.zeros(0, np.int64)
-        release(fit, 0)
-        if fit.beams >= PROBED_BEAMS:
-            self._probe(fit, np.ones((fit.block.shape[0], fit.beams), np.complex64), nobody)
+        """Load the kernels that only a false lead needs."""
+        release(self._start(window, np.zeros(self._users, np.int64)), 0)
 
     def __call__(
         self,
@@ -64,13 +60,9 @@ class WindowFit:
         """`JointSync`'s call, for `users` in windows that begin at `delays[user]`."""
         fit = self._start(window, delays)
         split_columns(beams, fit.residual)
-        limits = _NO_LIMITS if safe_snrs is None or fit.beams < PROBED_BEAMS else safe_snrs
+        limits = _NO_LIMITS if safe_snrs is None else safe_snrs
         found, noise_floor, is_rough = self._find(fit, users, limits)
         rows = np.array(sorted(found), np.int64)
-        if is_rough and not (noise_floor := self._probe(fit, beams, rows)):
-            # Only a full fit can then tell the noise.
-            noise_floor, is_rough = settle(fit, np.array(found), _NO_LIMITS)
-            self._z_scores(fit)
         if fit.beams > LANES and not is_rough:
             thermal = thermal_noise(fit.residual, fit.unknowns, rows, fit.beams)
             noise_floor = min(noise_floor, thermal + LEAST_NOISE)
@@ -165,6 +157,3 @@ class WindowFit:
         """Each user's in its best beam, and over all beams."""
         pool_z_scores(fit.z_scores, fit.beams, self._peak_z, self._pooled_z)
         return self._peak_z.tolist(), self._pooled_z.tolist()
-
-    def _probe(self, fit: Fit, beams: Samples, users: Indices) -> float:
-        return probe_noise(beams, fit.trainings, fit.cfos, users, fit.projected)
