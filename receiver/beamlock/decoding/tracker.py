@@ -43,7 +43,7 @@ class Tracker:
         self._carriers = np.zeros((4, self.pilots.shape[1]), np.float32)
         self._carriers[tracking.NUMBER, :active] = layout.carriers
         self._carriers[tracking.IS_DATA, :active] = pilots[0] == 0
-        self._data_symbols = max(np.count_nonzero(pilots == 0), 1)
+        self._data_symbols = max(int(np.count_nonzero(pilots == 0)), 1)
 
     def __call__(self, symbols: Samples, noise_variance: Floats, cfo: float) -> Track:
         """Follow `symbols[data block, active carrier]`, which turn by about `cfo`."""

@@ -1,7 +1,6 @@
 """Frames that take the decoder through all of its kernels."""
 
 import numpy as np
-from msgspec.structs import replace
 
 from beamlock.config import Array, Config, Waveform
 from beamlock.dtypes import Samples

@@ -56,7 +56,9 @@ def delay_model(layout: Layout, taps: int) -> tuple[Samples, Doubles]:
 
 
 @lru_cache(2)  # Several parts of a receiver ask for the same one.
-def _long_model(size: int, active: tuple[int, ...], taps: int, has_guards: bool) -> tuple[Samples, Doubles]:
+def _long_model(
+    size: int, active: tuple[int, ...], taps: int, has_guards: bool
+) -> tuple[Samples, Doubles]:
     """The same from few paths' inner products, which are real about the band's centre.
 
     Whole taps hold a fractional delay but for its ringing beyond the window's ends. That is smooth,
@@ -77,7 +79,7 @@ def _long_model(size: int, active: tuple[int, ...], taps: int, has_guards: bool)
     gram /= carriers.size
     if has_guards:
         powers, parts = np.linalg.eigh(gram)
-        kept = powers > _LEFT_OUT
+        kept = np.flatnonzero(powers > _LEFT_OUT)
         powers, parts = powers[kept], parts[:, kept]
         turned = np.linalg.eigh(parts.conj().T * delays @ parts)[1]
         mixtures = parts / np.sqrt(powers) @ turned

@@ -45,6 +45,10 @@ def ldpc(session: Session) -> Iterator[Figure]:
         for (name, job), spent in zip(jobs.items(), seconds, strict=True):
             packets, _, made = job()
             wrong = (np.unpackbits(packets).reshape(BLOCKS, -1) != messages).any(axis=1).sum()
-            note = f"{wrong} of {BLOCKS} blocks wrong at {snr_db:g} dB, in {made / BLOCKS:.1f} passes"
+            note = (
+                f"{wrong} of {BLOCKS} blocks wrong at {snr_db:g} dB, in {made / BLOCKS:.1f} passes"
+            )
             details = {"block_errors": float(wrong), "iterations": made / BLOCKS}
-            yield Figure(workload, name, messages.size / spent / 1e6, "Mbit/s", note, details=details)
+            yield Figure(
+                workload, name, messages.size / spent / 1e6, "Mbit/s", note, details=details
+            )

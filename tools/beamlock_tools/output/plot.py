@@ -57,7 +57,8 @@ class Plot(Sink):
         columns = min(max(len(self._users), 1), _CONSTELLATIONS_IN_A_ROW)
         rows = max(-(-len(self._users) // columns), 1)
         self._figure.set_size_inches(10, 6 + 2.2 * rows)
-        upper, lower = self._figure.subfigures(2, height_ratios=(6, 2.2 * rows))
+        grid = self._figure.add_gridspec(2, height_ratios=(6, 2.2 * rows))
+        upper, lower = map(self._figure.add_subfigure, (grid[0], grid[1]))
         traces = upper.subplots(len(_TRACES), sharex=True)
         for index, (user, history) in enumerate(sorted(self._users.items())):
             sample, passed, *values = np.reshape(history.rows, (-1, 2 + len(_TRACES))).T

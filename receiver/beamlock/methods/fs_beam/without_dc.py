@@ -51,5 +51,5 @@ class PaperMethod(SinglePass):
         if not np.mean(powers / by_chance) > _DC_OVER_CHANCE:
             return None
         dc_power = np.average(powers - by_chance, weights=1 / by_chance)
-        dc: Samples = np.fft.ifft(beams * dc_power / (dc_power + by_chance))
+        dc: Samples = np.fft.ifft(beams * dc_power / (dc_power + by_chance)).astype(np.complex64)
         return dc

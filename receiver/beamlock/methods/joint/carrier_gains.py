@@ -43,10 +43,10 @@ def carrier_gains(operator: ChannelOperator, cfos: Doubles, priors: Floats) -> C
     """For symbols of variance `priors`. Only the differences between `cfos` matter."""
     pairs = operator.firsts, operator.users, operator.responses
     offsets = cfos - (max(cfos.tolist()) + min(cfos.tolist())) / 2
-    *systems, interference = _measure(*pairs, operator.overlaps, offsets, priors)
+    measured = _measure(*pairs, operator.overlaps, offsets, priors)
     rotations = np.empty_like(operator.rotations)
     edge_share = _air_rotations(*pairs[1:], offsets, rotations) if cfos.size > 1 else 0.0
-    return CarrierGains(*systems, rotations, interference, edge_share)
+    return CarrierGains(*measured[:4], rotations, measured[4], edge_share)
 
 
 @kernel

@@ -135,5 +135,5 @@ def _noise_in(
         if taken > _MOST_LOAD * size:
             break
         if energy > (1 - _SETTLED) * before:
-            return energy / (size - taken)
+            return float(energy / (size - taken))
     return 0.0

@@ -59,7 +59,9 @@ def air_model(
     edge = size // 2 - layout.waveform.guard_carriers + max(cfos) - centre + _SPILL_CARRIERS
     firsts = np.arange(0, size, LANES)
     is_used = (firsts <= edge) | (size - LANES - firsts < edge)
-    return AirModel(taps, window.to_air, channels.delays, shifts, common, rotations, is_used), missed
+    return AirModel(
+        taps, window.to_air, channels.delays, shifts, common, rotations, is_used
+    ), missed
 
 
 def separate(model: AirModel, beams: Floats, spectra: Floats) -> Floats:
@@ -109,7 +111,9 @@ def _prepare(
         fill_rotation(fraction, offset - shifts[user])
         fill_rotation(rotations[user], float(shifts[user]))
         for instant in range(size):
-            rotations[user, instant] *= fraction[(instant + delay) & (size - 1)] * np.float32(1 / size)
+            rotations[user, instant] *= fraction[(instant + delay) & (size - 1)] * np.float32(
+                1 / size
+            )
     fill_rotation(common, centre)
     for instant in range(size):
         common[instant] *= np.float32(size**-0.5)
@@ -130,7 +134,10 @@ def _separate(
 
     # With bins in lanes: Hᴴ as [user, beam], and below it (Hᴴ·H + I)⁻¹. Then each bin's own.
     entries = -(-users * (count + users) // LANES) * LANES
-    in_lanes, by_bin = np.zeros((entries, 2, LANES), np.float32), np.empty((LANES, entries), np.complex64)
+    in_lanes, by_bin = (
+        np.zeros((entries, 2, LANES), np.float32),
+        np.empty((LANES, entries), np.complex64),
+    )
     matched = in_lanes[: users * count].reshape(users, count, 2, LANES)
     inverse = in_lanes[users * count : users * (count + users)].reshape(users, users, 2, LANES)
     tile = np.empty((max(count, dimensions) + 2 * users, 2, LANES), np.float32)

@@ -64,7 +64,7 @@ class NumpyReceiver:
             tracked, packet = tracked[..., data], self._formats[users[0]]
             soft = soft_bits(tracked, weights[:, data], bits) * [self._signs[k] for k in users]
             if code == "conv":
-                packets = viterbi(soft[:, packet.positions], packet.packet_bytes)
+                packets = viterbi(soft[:, packet.positions].astype(np.float32), packet.packet_bytes)
             else:
                 packets = np.packbits(soft[:, : 8 * packet.packet_bytes] > 0, axis=1)
             for i, user in enumerate(users):

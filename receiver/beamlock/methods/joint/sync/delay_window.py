@@ -65,8 +65,9 @@ class DelayWindow(ChannelBasis):
     @cached_property
     def bin_turns(self) -> Samples:
         """[dimension]: how a response turns from one bin to the next, which tells its delay."""
-        turns: Samples = np.sum(self._basis[:-1] * self._basis[1:].conj(), axis=0)
-        return np.exp(1j * np.angle(turns)).astype(np.complex64)
+        sums = np.sum(self._basis[:-1] * self._basis[1:].conj(), axis=0)
+        turns: Samples = np.exp(1j * np.angle(sums)).astype(np.complex64)
+        return turns
 
     @cached_property
     def training_rows(self) -> Samples:
