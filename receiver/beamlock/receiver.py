@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from beamlock.antennas.locator import Locator
 from beamlock.config import Config
+from beamlock.deferred import AnySamples
 from beamlock.dtypes import Samples
 from beamlock.methods.method import Equalizer
 from beamlock.results import Frame
@@ -60,7 +61,7 @@ class StretchReceiver:
         return first, max(min(stop + self.standard.after_samples, end), first)
 
     def receive(
-        self, samples: Samples, first_sample: int, start: int, stop: int, wants: Wants
+        self, samples: AnySamples, first_sample: int, start: int, stop: int, wants: Wants
     ) -> list[Frame]:
         first, end = self.reach(start, stop, first_sample, first_sample + len(samples))
         window = samples[first - first_sample : end - first_sample]

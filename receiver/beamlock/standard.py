@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from beamlock.dtypes import Samples
+from beamlock.deferred import AnySamples
 from beamlock.results import Frame
 
 
@@ -59,7 +59,7 @@ class Standard(Protocol):
         """Compile or load every kernel and plan now, so that no frame has to wait for one."""
 
     def receive(
-        self, samples: Samples, first_sample: int, start: int, stop: int, wants: Wants
+        self, samples: AnySamples, first_sample: int, start: int, stop: int, wants: Wants
     ) -> list[Frame]:
         """The frames that begin in the stretches from `start` to `stop`, stretch by stretch.
 

@@ -79,7 +79,7 @@ class Confirmer:
         return alone, law.least_evidence(beams * users, log_rate - users * log_trials)
 
     def warm_up(self, block: Samples) -> None:
-        self.unsearched(block, 0)
+        self.unsearched(block, 0, 0)
         self._fitted_users(block)
 
     def __call__(
@@ -99,12 +99,12 @@ class Confirmer:
             return found
         return None
 
-    def unsearched(self, block: Samples, start: int) -> Found | None:
-        """A frame of all users right at `start`, where no search has ruled out a prefix's echo."""
+    def unsearched(self, block: Samples, start: int, reach: int) -> Found | None:
+        """A frame of all users within `reach` of `start`, where it could be a prefix's echo."""
         least_share = max(self._least_share, self._beyond_echo)
         found = self._found(self._test(block, self._cfos), start, self._everyone, least_share)
         is_whole = found.is_proven and len(found.users) == len(self._everyone)
-        return found if is_whole and abs(found.start - start) <= 1 else None
+        return found if is_whole and abs(found.start - start) <= reach else None
 
     def _found(self, scores: Scores, start: int, users: list[int], least_share: float) -> Found:
         cfos, is_proven = self._shown(scores, users, least_share), scores.shares.max() > least_share

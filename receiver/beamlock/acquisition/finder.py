@@ -13,6 +13,7 @@ from beamlock.acquisition.quiet import QuietGate
 from beamlock.acquisition.search import SegmentSearch, standing_out
 from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
+from beamlock.deferred import AnySamples
 from beamlock.dtypes import Floats, Samples
 from beamlock.waveform.layout import Layout
 
@@ -55,7 +56,7 @@ class FrameFinder:
         self._confirmer.warm_up(silence[: self._waveform.fft_size])
         self._gate.warm_up(self._antennas)
 
-    def find(self, samples: Samples, first_sample: int, start: int, stop: int) -> list[Found]:
+    def find(self, samples: AnySamples, first_sample: int, start: int, stop: int) -> list[Found]:
         """The frames that begin from `start` to `stop`, in order, cut-short ones too.
 
         `samples[instant, antenna]` begins at `first_sample`, and is not calibrated. Two calls
@@ -68,8 +69,8 @@ class FrameFinder:
         for run in self._gate(samples, first_sample, earliest, latest):
             walk.cursor = max(walk.cursor, run.start - self._taps)
             while (cursor := max(walk.cursor, min(walk.free_from))) < run.stop:
-                walk.cursor = cursor
-                if not self._take_due(walk):
+                walk.cursor, due, walk.due = cursor, walk.due, None
+                if due is None or cursor > due or not self._take_whole(walk, due, reach=1):
                     self._search_segment(walk, run.stop)
         slack = 2 * self._taps
         found = [each for each in walk.found if start - slack <= each.start < stop]
@@ -79,13 +80,10 @@ class FrameFinder:
         first = start + self._waveform.cyclic_prefix - walk.first_sample
         return self._read(walk.samples, first, count)
 
-    def _take_due(self, walk: "_Walk") -> bool:
-        """After a frame with every user in it, test where the next would follow at once."""
-        due, walk.due = walk.due, None
-        if due is None or walk.cursor > due:
-            return False
-        found = self._confirmer.unsearched(self._block(walk, due, self._waveform.fft_size), due)
-        if found:
+    def _take_whole(self, walk: "_Walk", start: int, reach: int) -> bool:
+        """Take a plain frame of all users at `start`, which saves searching around it."""
+        block = self._block(walk, start, self._waveform.fft_size)
+        if found := self._confirmer.unsearched(block, start, reach):
             self._take(walk, found)
         return found is not None
 
@@ -102,6 +100,8 @@ class FrameFinder:
                 peak += higher
             if first > 0 and peak + span > scores.size:
                 walk.cursor = origin + (first if self._overlaps else peak)
+                if peak + self._taps < scores.size and max(waits) <= first:
+                    self._take_whole(walk, origin + peak, self._taps)
                 return
             near = self._peaking_near(evidence, peak, waits)
             found = self._confirmer(lambda at: self._block(walk, at, size), origin + peak, near)
@@ -163,9 +163,10 @@ def _silence(evidence: Floats, waits: list[int]) -> None:
 class _Walk:
     """One pass over the samples. Positions are those of frames' starts."""
 
-    def __init__(self, samples: Samples, first_sample: int, cursor: int, users: int) -> None:
+    def __init__(self, samples: AnySamples, first_sample: int, cursor: int, users: int) -> None:
         self.samples, self.first_sample, self.cursor = samples, first_sample, cursor
         self.free_from = [cursor] * users
         """For each user: nobody sends two frames at once."""
         self.due: int | None = None
+        """Where the next frame would follow at once, after one with every user in it."""
         self.found: list[Found] = []

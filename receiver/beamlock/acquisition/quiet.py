@@ -10,17 +10,18 @@ import numpy as np
 
 from beamlock.acquisition.noise_level import noise_level, proof_samples
 from beamlock.config import Config
+from beamlock.deferred import AnySamples, at_hand
 from beamlock.dtypes import Floats, Samples, read_only
-from beamlock.simd.comb import COMB_VARIANCE, OVERRUN_INSTANTS, comb_levels
+from beamlock.simd.comb import COMB_INSTANTS, COMB_VARIANCE, OVERRUN_INSTANTS, comb_levels
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES
 
-# A cell is long enough for a user at this SNR, summed over the antennas, to lift it by `_LIFT_Z`.
-_FAINT_SNR = 1.0
+# A cell is long enough for a user at the first SNR, summed over the antennas, to lift it by
+# `_LIFT_Z` deviations. Cells beyond a block would widen the search: they need show only the second.
+_FAINT_SNR, _WEAK_SNR = 0.5, 1.0
 _LIFT_Z = 3.0
-# The strongest code needs about this. If cells cannot be long enough to show it, all is searched.
-_DECODABLE_SNR = 2.0
-_LEAST_CELL_SAMPLES = 64
+# No packet arrives below this. If cells cannot be long enough to show it, all is searched.
+_DECODABLE_SNR = 1.1
 _LEAST_CELLS_A_FRAME = 5
 # The odds, as a logarithm, at which cells rule a faint user out.
 _RULED_OUT = 9.0
@@ -39,7 +40,8 @@ class QuietGate:
         self._waveform, antennas = config.waveform, config.array.antennas
         frame = config.waveform.frame_samples
         at_unit_snr = COMB_VARIANCE * antennas * _LIFT_Z**2
-        cell = max(math.ceil(at_unit_snr / _FAINT_SNR**2 / LANES) * LANES, _LEAST_CELL_SAMPLES)
+        cell = min(at_unit_snr / _FAINT_SNR**2, config.waveform.block_samples)
+        cell = math.ceil(max(cell, at_unit_snr / _WEAK_SNR**2) / LANES) * LANES
         self._cell = cell = max(min(cell, frame // _LEAST_CELLS_A_FRAME // LANES * LANES), LANES)
         self._covered = frame // cell - 1
         proof = proof_samples(config)
@@ -54,23 +56,32 @@ class QuietGate:
         silence = np.zeros((2 * self.before_samples, antennas), np.complex64)
         self(silence, 0, self.before_samples, self.before_samples + 1)
 
-    def __call__(self, samples: Samples, first_sample: int, start: int, stop: int) -> list[range]:
+    def __call__(
+        self, samples: AnySamples, first_sample: int, start: int, stop: int
+    ) -> list[range]:
         """The runs of sample indices, from `start` to `stop`, at which a frame may begin."""
         cell, waveform = self._cell, self._waveform
         origin = start - start % cell
         if not self._is_on:
             return [range(start, stop)]
-        samples, first = read_only(samples), origin - first_sample
-        sizes = (waveform.fft_size, waveform.cyclic_prefix)
-        noise = noise_level(samples, first, cell, self._history, self._needed, *sizes)
+        first, sizes = origin - first_sample, (waveform.fft_size, waveform.cyclic_prefix)
+        before, low = _cut(samples, first - self._history * cell, first)
+        noise = noise_level(before, first - low, cell, self._history, self._needed, *sizes)
         if not noise.size:
             return [range(start, stop)]
         count = max(-((origin - stop) // cell), 0)
-        runs = _possible_runs(samples, first + cell, cell, count, self._covered, noise)
+        after, low = _cut(samples, first + cell, first + (count + self._covered) * cell)
+        runs = _possible_runs(after, first + cell - low, cell, count, self._covered, noise)
         return [
             range(max(origin + low * cell, start), min(origin + high * cell, stop))
             for low, high in runs.tolist()
         ]
+
+
+def _cut(samples: AnySamples, first: int, stop: int) -> tuple[Samples, int]:
+    """What the cells from `first` to `stop` read, and where in `samples` that begins."""
+    low = max(first - COMB_INSTANTS, 0)
+    return read_only(at_hand(samples[low : max(stop + OVERRUN_INSTANTS, 0)])), low
 
 
 @kernel

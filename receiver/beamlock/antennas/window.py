@@ -4,6 +4,7 @@ import numpy as np
 
 from beamlock.antennas.calibration import load_calibration
 from beamlock.config import Config
+from beamlock.deferred import AnySamples, at_hand
 from beamlock.dtypes import Samples, read_only
 
 
@@ -14,14 +15,12 @@ class WindowReader:
         self.margin_samples = self._calibration.max_shift_samples if self._calibration else 0
         """How far beyond a window the calibration's delays reach."""
 
-    def __call__(self, samples: Samples, first: int, count: int) -> Samples:
+    def __call__(self, samples: AnySamples, first: int, count: int) -> Samples:
         """`samples[first : first + count]`: a read-only view, where nothing must be changed."""
         first, stop = first - self.margin_samples, first + count + self.margin_samples
-        if first >= 0 and stop <= len(samples):
-            window = samples[first:stop]
-        else:
-            window = np.zeros((stop - first, samples.shape[1]), np.complex64)
-            there = samples[max(first, 0) : max(stop, 0)]
+        window = there = at_hand(samples[max(first, 0) : max(stop, 0)])
+        if len(there) < stop - first:
+            window = np.zeros((stop - first, there.shape[1]), np.complex64)
             window[max(-first, 0) : max(-first, 0) + len(there)] = there
         if self._calibration:
             window = self._calibration.apply(window)[self.margin_samples :][:count]

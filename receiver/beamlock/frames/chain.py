@@ -18,7 +18,7 @@ from beamlock.antennas.clipping import clipped_share
 from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
 from beamlock.decoding.user import UserDecoder
-from beamlock.dtypes import Samples
+from beamlock.deferred import AnySamples, at_hand
 from beamlock.frames.decoder import FrameDecoder
 from beamlock.frames.group import GroupReporter
 from beamlock.frames.warm_up import warm_up_frame
@@ -41,7 +41,7 @@ _DEEPEST_DB = 20.0
 class Chain(NamedTuple):
     """The frames of one stretch that overlap, and the samples that they lie in."""
 
-    samples: Samples
+    samples: AnySamples
     first_sample: int
     stretch: range
     sightings: list[Found]
@@ -180,5 +180,5 @@ class ChainDecoder:
         frame = self._reporter(group, source, elsewhere, wants)
         first = max(group.start + self._waveform.cyclic_prefix - chain.first_sample, 0)
         return replace(
-            frame, clipped=clipped_share(chain.samples[first:][: self._waveform.fft_size])
+            frame, clipped=clipped_share(at_hand(chain.samples[first:][: self._waveform.fft_size]))
         )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from beamlock.acquisition.confirm import Found
 from beamlock.acquisition.finder import FrameFinder
 from beamlock.config import Config
-from beamlock.dtypes import Samples
+from beamlock.deferred import AnySamples, at_hand
 from beamlock.frames.chain import Chain, ChainDecoder
 from beamlock.frames.decoder import FrameDecoder
 from beamlock.methods.method import Equalizer
@@ -26,6 +26,7 @@ class BeamlockStandard:
         self._finder = finder = FrameFinder(config, overlaps=self.frames_overlap)
         self._chains = ChainDecoder(config, finder, decoder) if self.frames_overlap else None
         waveform, margin = config.waveform, decoder.margin_samples
+        self._frame_samples = waveform.frame_samples
         # The last frame of a stream may lack as many samples as its channel delayed it.
         self._least_samples = waveform.frame_samples - waveform.cyclic_prefix
         self._settle_samples = max(finder.after_samples, waveform.frame_samples + margin)
@@ -45,7 +46,7 @@ class BeamlockStandard:
             self._chains.warm_up()
 
     def receive(
-        self, samples: Samples, first_sample: int, start: int, stop: int, wants: Wants
+        self, samples: AnySamples, first_sample: int, start: int, stop: int, wants: Wants
     ) -> list[Frame]:
         frames = []
         # A chain may never end, so the stretches cut it.
@@ -69,9 +70,12 @@ class BeamlockStandard:
         return wants.admit(sighting) and sighting.stop <= end
 
     def _aligned(
-        self, samples: Samples, first_sample: int, found: Found, wants: Wants
+        self, samples: AnySamples, first_sample: int, found: Found, wants: Wants
     ) -> list[Frame]:
-        frame = self._decoder.decode(samples, first_sample, found.start, wants)
+        first, margin = found.start - first_sample, self._decoder.margin_samples
+        low = max(first - margin, 0)
+        own = at_hand(samples[low : first + self._frame_samples + margin])
+        frame = self._decoder.decode(own, first_sample + low, found.start, wants)
         if found.is_proven:
             return [frame]
         # A single pass proves a user only within a frame that is known to be one.

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from beamlock.antennas.window import WindowReader
+from beamlock.deferred import AnySamples
 from beamlock.dtypes import Samples
 from beamlock.simd.lanes import LANES
 from beamlock.training.whitened_beams import is_damaged, without_damage
@@ -15,7 +16,7 @@ class Air(NamedTuple):
 
     @classmethod
     def read(
-        cls, reader: WindowReader, samples: Samples, first_sample: int, start: int, stop: int
+        cls, reader: WindowReader, samples: AnySamples, first_sample: int, start: int, stop: int
     ) -> "Air":
         """From `start` to a little beyond `stop`, with zeros for what is missing or damaged."""
         window = reader(samples, start - first_sample, stop - start + (start - stop) % LANES)

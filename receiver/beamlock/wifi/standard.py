@@ -5,7 +5,7 @@ import numpy as np
 from beamlock.antennas.clipping import clipped_share
 from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
-from beamlock.dtypes import Samples
+from beamlock.deferred import AnySamples, at_hand
 from beamlock.results import Frame
 from beamlock.standard import Wants
 from beamlock.wifi.air import Air
@@ -49,13 +49,13 @@ class WifiStandard:
         self._reporter.warm_up(self._antennas)
 
     def receive(
-        self, samples: Samples, first_sample: int, start: int, stop: int, wants: Wants
+        self, samples: AnySamples, first_sample: int, start: int, stop: int, wants: Wants
     ) -> list[Frame]:
         frames = []
         for first in range(start, stop, self.stretch_samples):
             last = first + self.stretch_samples
             low = max(first - self.before_samples - first_sample, 0)
-            own = samples[low : max(last + self.after_samples - first_sample, low)]
+            own = at_hand(samples[low : max(last + self.after_samples - first_sample, low)])
             air = Air(self._read if self._is_calibrated else None, own, first_sample + low)
             if air.stop <= first or air.first_sample >= last + SAME_FRAME_SAMPLES:
                 continue

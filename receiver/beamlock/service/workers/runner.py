@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import takewhile
 
 from beamlock.config import Config
-from beamlock.dtypes import Samples
+from beamlock.deferred import AnySamples, at_hand
 from beamlock.receiver import EarlyGate, StretchReceiver
 from beamlock.results import Frame
 from beamlock.sequencer import Undecoded
@@ -53,9 +53,9 @@ class JobRunner:
             reports = self._receive(job, samples, first, range(start, stop), early, outcome)
             outcome.reports += self._after_scope(job, samples, first, reports, outcome)
             if job.probes and len(samples) and not (outcome.has_signal or _has_users(outcome)):
-                outcome.has_signal = has_signal(samples)
+                outcome.has_signal = has_signal(at_hand(samples))
         if job.scope == "anything" and not outcome.scope and len(samples):
-            outcome.scope = self._scope_maker.measure(samples, (), job.antenna_errors)
+            outcome.scope = self._scope_maker.measure(at_hand(samples), (), job.antenna_errors)
         if early and early.next_settled is not None and is_tentative:
             # The rest of a frame that is still on air may yet let a damaged packet through.
             outcome.reports.sort(key=lambda frame: frame.sample)
@@ -68,7 +68,7 @@ class JobRunner:
     def _receive(
         self,
         job: Job,
-        samples: Samples,
+        samples: AnySamples,
         first_sample: int,
         piece: range,
         early: EarlyGate | None,
@@ -98,14 +98,21 @@ class JobRunner:
             return frames + gate.undecoded
 
     def _after_scope(
-        self, job: Job, samples: Samples, first_sample: int, reports: list[Frame], outcome: Outcome
+        self,
+        job: Job,
+        samples: AnySamples,
+        first_sample: int,
+        reports: list[Frame],
+        outcome: Outcome,
     ) -> list[Frame]:
         """Make the scope of the first frame heard, and drop the symbols that only it wanted."""
         if not job.scope or outcome.scope:
             return reports
         if frame := next((frame for frame in reports if frame.users), None):
             on_air = samples[max(frame.sample - first_sample, 0) :][: self._standard.notice_samples]
-            outcome.scope = self._scope_maker.measure(on_air, frame.users, job.antenna_errors)
+            outcome.scope = self._scope_maker.measure(
+                at_hand(on_air), frame.users, job.antenna_errors
+            )
         if self._publish.symbols:
             return reports
         return [

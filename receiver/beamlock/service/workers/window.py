@@ -1,18 +1,24 @@
 """A job's samples as complex64, converted when they are first read."""
 
+import math
+from functools import partial
 from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from beamlock.deferred import AnySamples, Deferred
 from beamlock.dtypes import Floats, Samples
 from beamlock.service.ring import IntegerStore, Store, circular_array
 from beamlock.service.workers.jobs import Job
 from beamlock.simd.jit import kernel
 
+# 16 MB. A longer ring would come back from memory, so each reader converts what it needs.
+_MOST_CACHED_SAMPLES = 1 << 21
+
 
 class Window:
-    """Slides over a store. Integers go into a small ring of this process, which stays in cache."""
+    """Slides over a store. Integers go into a ring of this process, if that stays in cache."""
 
     def __init__(self, store: Store, most_instants: int, antennas: int) -> None:
         self._store = store
@@ -21,7 +27,7 @@ class Window:
         self._converted = range(0)
         """The store's positions that `_floats` holds."""
 
-    def read(self, job: Job, first_sample: int, end: int) -> Samples:
+    def read(self, job: Job, first_sample: int, end: int) -> AnySamples:
         """Valid until the next call."""
         shift = job.position - job.first_sample
         low, high = first_sample + shift, end + shift
@@ -29,17 +35,28 @@ class Window:
         if all(full_scale is None for _, full_scale in job.formats):
             self._store.prepare(low, high - low)
             return self._store.view(low, high - low)
+        if math.prod(self._shape) > _MOST_CACHED_SAMPLES:
+            return Deferred(partial(self._converted_copy, job), range(low, high))
         if self._floats is None:
             self._floats = circular_array(self._shape, np.complex64)
         floats = self._floats[low % (len(self._floats) // 2) :][: high - low]
         done = self._converted.stop if low in self._converted else low
         self._converted = range(low, max(high, done))
+        self._fill(job, done, floats[done - low :])
+        return floats
+
+    def _converted_copy(self, job: Job, positions: range) -> Samples:
+        floats = np.empty((len(positions), self._shape[1]), np.complex64)
+        self._fill(job, positions.start, floats)
+        return floats
+
+    def _fill(self, job: Job, position: int, out: Samples) -> None:
+        shift, done, high = job.position - job.first_sample, position, position + len(out)
         stops = [sample + shift for sample, _ in job.formats[1:]] + [high]
         for (_, full_scale), stop in zip(job.formats, stops, strict=True):
             if (count := min(stop, high) - done) > 0:
-                self._convert(done, floats[done - low :][:count], full_scale)
+                self._convert(done, out[done - position :][:count], full_scale)
                 done += count
-        return floats
 
     def _convert(self, position: int, out: Samples, full_scale: float | None) -> None:
         store = cast(IntegerStore, self._store)
