@@ -125,7 +125,7 @@ def exercise(case, virtual, folder):
             done["run"] = take_until(
                 subscriber, lambda so_far: all(len(packets_of(so_far, u)) >= 8 for u in users)
             )
-            assert daemon.end(stop=True)[0] == 0
+            done["daemon"] = daemon.end(stop=True)
             done["status"] = take_all(subscriber)[-1]
         recorder = Command(stack, "record", "setup.toml", "x", "--seconds", 1)
         done["doctor"] = Command(stack, "doctor", "setup.toml", "--max-id", 1).end()
@@ -157,8 +157,9 @@ def test_every_set_up_for_radios_has_a_case():
 def test_run_record_doctor_and_transmit(family, outcomes):
     folder, future = outcomes[family]
     config, done = future.result()
-    status = done["status"]
-    assert (status.samples_lost, status.overflows, status.reopens) == (0, 0, 0)
+    # A busy host may lose samples, but these radios lose none, and none may be said to.
+    assert (done["daemon"][0], done["status"].reopens) == (0, 0)
+    assert not re.search(r"the radio .* (lost|fell)", done["daemon"][1])
     for user, said in enumerate(done["transmit"]):
         packets = packets_of(done["run"], user)
         pattern = pattern_payloads(len(packets[0].payload))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -24,7 +25,9 @@ _SEARCH_INSTANTS = 1 << 16  # searched for each user; that takes about 4 ms
 _SEARCH_WORK = 1 << 23  # users × instants in one search, unless a frame is longer
 _MOST_IDS_IN_EVERY_VIEW = 256  # an unlisted id and another mistake at once: about 5 s
 _TRIAL_FRAMES = 3  # one may be spoilt by something else
-_MOST_TRIALS = 200  # of about 50 ms on 8 antennas, so that the whole report takes under 30 s
+# Processor time for all trials, so that the report takes under 30 s on 8 antennas. One that takes
+# longer than the second value is compiling a code's kernels, which does not count.
+_TRIALS_S, _LONGEST_TRIAL_S = 15.0, 0.6
 _DOUBTFUL_STEPS = 4  # of the plan, for a match that may be chance
 _LEAST_FRAMES = 2  # one could be a false alarm
 _WIDEST_CFO = 8
@@ -67,7 +70,7 @@ class Search:
         others = tuple(sorted(set(range(config.array.antennas)) - set(mirrored)))
         self._given, self._flipped = Guess(config, mirrored), Guess(config, others)
         self._beams = strongest_beams(self._given.view(self._samples))
-        self._trials = 0
+        self._trials_s = 0.0
 
     def causes(self, working: Collection[int], max_id: int) -> list[Cause]:
         """`working` are the users that decode as it is."""
@@ -179,7 +182,8 @@ class Search:
             if tuned not in guesses:
                 guesses.append(tuned)
         # Every frame with the modes as given, but the first two with every mode before the rest.
-        plan = [(guesses[0], True), *((one, False) for one in guesses[1:])]
+        # A faster sender has lost a part of its band, which no other mode is likely to mend.
+        plan = [(guesses[0], view.rate <= 1), *((one, False) for one in guesses[1:])]
         plan += [(one, True) for one in guesses[1:3]]
         for (guess, users), every_mode in plan[: None if sender.sure else _DOUBTFUL_STEPS]:
             if found := self._try(guess, users, _few_frames(viewed, guess, sender), every_mode):
@@ -217,12 +221,13 @@ class Search:
         """`guess` with what each of `users` decodes with; None if none of them does."""
         solved: dict[int, User] = {}
         for variant in itertools.islice(_variants(guess, users), None if every_mode else 1):
-            if len(solved) == len(users) or self._trials == _MOST_TRIALS:
+            if len(solved) == len(users) or self._trials_s > _TRIALS_S:
                 break
             if solved and variant.config.sync != guess.config.sync:
                 break
-            self._trials += 1
+            started_s = time.process_time()
             heard = variant.with_users(solved).listen(samples)
+            self._trials_s += min(time.process_time() - started_s, _LONGEST_TRIAL_S)
             for user in variant.config.users:
                 if user.id in users and user.id not in solved and passed(heard[user.id]):
                     solved[user.id] = user

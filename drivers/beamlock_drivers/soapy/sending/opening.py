@@ -50,9 +50,9 @@ def open_sink(settings: SoapySettings, *, sample_rate_hz: float) -> Sink:
             timed = _await_clock(device)
             epoch_ns = time.time_ns() - hardware_time_ns(device)
         if not (timed and has_shared_time(settings.time_source)):
-            _log.warning(
+            _log.info(
                 "%r follows no PPS, so its bursts keep their interval but not their time: "
-                "it cannot send at the same instant as another user",
+                'that matters only with sync.timing = "common"',
                 device.name,
             )
         closer = contextlib.ExitStack()
