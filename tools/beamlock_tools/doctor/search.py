@@ -14,6 +14,7 @@ from scipy import fft
 from beamlock import Config
 from beamlock.config.schema import BITS_PER_SYMBOL, User
 from beamlock.dtypes import Samples
+from beamlock.service.activity import has_signal
 from beamlock_tools.doctor.excerpt import strongest_beams
 from beamlock_tools.doctor.framing import likely_frames
 from beamlock_tools.doctor.guess import Guess, Heard, decodes, passed
@@ -81,7 +82,8 @@ class Search:
         leads = [Lead(usual, [one for lead in leads for one in lead.senders])] if leads else []
         seen = {one.user for lead in leads for one in lead.senders if one.sure}
         leads += self._leads(unusual, [user for user in listed if user not in seen], unlisted)
-        if not working and not any(lead.sure for lead in leads):
+        # The dearest search, for two mistakes at once, is wasted on noise.
+        if not working and not any(lead.sure for lead in leads) and has_signal(self._samples):
             leads += self._leads(unusual, unlisted[:_MOST_IDS_IN_EVERY_VIEW])
         causes = self._follow(sorted(leads, key=lambda lead: not lead.sure))
         return causes if causes or working else self._ask_the_receiver(unusual)
