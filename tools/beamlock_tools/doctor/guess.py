@@ -15,6 +15,9 @@ from beamlock.config.checks import check
 from beamlock.config.convert import convert
 from beamlock.config.schema import User
 from beamlock.dtypes import Samples
+from beamlock.receiver import StretchReceiver
+from beamlock.sequencer import Sequencer
+from beamlock.standard import Wants
 from beamlock_drivers.iq import IqSwap
 
 Heard = dict[int, list[UserResult]]
@@ -42,6 +45,18 @@ def by_user(config: Config, frames: list[Frame]) -> Heard:
 def find_frames(config: Config, stretches: list[Samples]) -> list[Frame]:
     receiver = Receiver(config)
     return [frame for stretch in stretches for frame in receiver.decode(stretch)]
+
+
+def _first_attempts(config: Config, samples: Samples) -> list[Frame]:
+    stretches = StretchReceiver(config)
+    sequencer, frames = Sequencer(config, stretches.standard), []
+    with np.errstate(all="ignore"):
+        for piece in stretches.pieces(
+            stretches.first_stretch(0), stretches.last_until(len(samples))
+        ):
+            reports = stretches.receive(samples, 0, *piece, Wants(retries=False))
+            frames += sequencer.add(reports, piece[1])
+    return [frame for frame in frames + sequencer.end_run() if frame.users]
 
 
 def listen(config: Config, stretches: list[Samples]) -> Heard:
@@ -108,6 +123,8 @@ class Guess:
         if self.config.array.reference_user is not None:  # which would warn anew at each trial
             blind = {"geometry": "unknown", "reference_user": None, "reference_doa_deg": None}
             guess = self.changed("array", blind)
+        if self.rate > 1:  # no second attempt brings back the part of the band that is missing
+            return _first_attempts(guess.config, viewed)
         return Receiver(guess.config).decode(viewed)
 
     def differences(self, given: Config, heard: Heard) -> Iterator[tuple[str, str]]:

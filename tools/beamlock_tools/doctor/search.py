@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -26,10 +25,8 @@ _SEARCH_INSTANTS = 1 << 16  # searched for each user; that takes about 4 ms
 _SEARCH_WORK = 1 << 23  # users × instants in one search, unless a frame is longer
 _MOST_IDS_IN_EVERY_VIEW = 256  # an unlisted id and another mistake at once: about 5 s
 _TRIAL_FRAMES = 3  # one may be spoilt by something else
-# Processor time for all trials, so that the report takes under 30 s on 8 antennas. One that takes
-# longer than the second value is compiling a code's kernels, which does not count.
-_TRIALS_S, _LONGEST_TRIAL_S = 15.0, 0.6
-_DOUBTFUL_STEPS = 4  # of the plan, for a match that may be chance
+_MOST_TRIALS = 72  # of up to 0.25 s on 8 antennas, so that the whole report takes under 30 s
+_DOUBTFUL_STEPS = 4  # frames tried, for a match that may be chance
 _LEAST_FRAMES = 2  # one could be a false alarm
 _WIDEST_CFO = 8
 _CFO_MARGIN = 0.25  # the search's error, and some drift
@@ -71,7 +68,7 @@ class Search:
         others = tuple(sorted(set(range(config.array.antennas)) - set(mirrored)))
         self._given, self._flipped = Guess(config, mirrored), Guess(config, others)
         self._beams = strongest_beams(self._given.view(self._samples))
-        self._trials_s = 0.0
+        self._trials, self._most_trials = 0, _MOST_TRIALS
 
     def causes(self, working: Collection[int], max_id: int) -> list[Cause]:
         """`working` are the users that decode as it is."""
@@ -153,6 +150,9 @@ class Search:
         proven: list[Cause] = []
         unproven: list[Cause] = []
         settled: set[int] = set()
+        # A sender at twice the rate also passes for one of half the size, which never decodes.
+        if any(lead.sure and lead.guess.rate > 1 for lead in leads):
+            self._most_trials = _MOST_TRIALS // 2
         for lead in leads:
             tried = set(settled)
             for sender in lead.senders:
@@ -183,11 +183,11 @@ class Search:
             tuned = self._tuned(view.changed("waveform", frame), sender, senders)
             if tuned not in guesses:
                 guesses.append(tuned)
-        # Every frame with the modes as given, but the first two with every mode before the rest.
-        # A faster sender has lost a part of its band, which no other mode is likely to mend.
-        plan = [(guesses[0], view.rate <= 1), *((one, False) for one in guesses[1:])]
-        plan += [(one, True) for one in guesses[1:3]]
-        for (guess, users), every_mode in plan[: None if sender.sure else _DOUBTFUL_STEPS]:
+        # Every frame with the modes as given, and then the likeliest with every mode. A faster
+        # sender has lost a part of its band, which no other mode is likely to mend.
+        plan = [(one, False) for one in guesses[: None if sender.sure else _DOUBTFUL_STEPS]]
+        plan += [(one, True) for one in guesses[: 3 if sender.sure else 1] if view.rate <= 1]
+        for (guess, users), every_mode in plan:
             if found := self._try(guess, users, _few_frames(viewed, guess, sender), every_mode):
                 return self._conclude(found, users, senders, viewed)
         sure = [one for one in senders if one.sure]
@@ -223,13 +223,12 @@ class Search:
         """`guess` with what each of `users` decodes with; None if none of them does."""
         solved: dict[int, User] = {}
         for variant in itertools.islice(_variants(guess, users), None if every_mode else 1):
-            if len(solved) == len(users) or self._trials_s > _TRIALS_S:
+            if len(solved) == len(users) or self._trials == self._most_trials:
                 break
             if solved and variant.config.sync != guess.config.sync:
                 break
-            started_s = time.process_time()
+            self._trials += 1
             heard = variant.with_users(solved).listen(samples)
-            self._trials_s += min(time.process_time() - started_s, _LONGEST_TRIAL_S)
             for user in variant.config.users:
                 if user.id in users and user.id not in solved and passed(heard[user.id]):
                     solved[user.id] = user
