@@ -18,7 +18,7 @@ def limit_rows() -> Iterator[Row]:
     for past in (0, 2, 4, 6, 8, 12):
         scene = replace(plain, channel=OneRing(taps=prefix + 1 + past))
         yield _row("echo", past, f"equal taps until {past} samples past the prefix", scene)
-    for hz in (200, 400, 600, 800, 1200):
+    for hz in (800, 1200, 1800, 2400, 3600):
         scene = replace(plain, channel=OneRing(doppler_hz=hz))
         yield _row("doppler", hz, f"Doppler spread of {hz} Hz", scene)
     for gain_db in (1, 2, 4, 5, 6, 8):
