@@ -1,7 +1,8 @@
 """One user's equalized frame, through tracking and decoding, to its packet."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from beamlock.waveform.packet import PacketFormat
 _RANDOM_EVM = 0.9 * math.sqrt(2 / 3)
 # In half spacings. Gaussian noise of this size makes one symbol in 30 million wrong.
 _CLEAN_EVM = 0.25
+# So many give 21 trials, of which a wrong one passes the CRC once in 200 million packets.
+_OUTLIERS = 6
 
 
 @dataclass(slots=True)
@@ -62,16 +65,34 @@ class UserDecoder:
         """Whether the symbols lie so near the points that noise cannot have made one wrong."""
         return decoded.evm < _CLEAN_EVM * self._track.step
 
-    def sent(self, decoded: Decoded) -> tuple[Samples, Floats]:
+    def mended(self, decoded: Decoded) -> Decoded | None:
+        """With the packet that passes once one or two outliers are taken for their neighbours."""
+        step, is_data = self._track.step, decoded.carriers[tracking.IS_DATA].repeat(2) > 0
+        values = decoded.symbols.view(np.float32)
+        offsets = (values % (2 * step) - step) * is_data
+        outliers = np.argsort(np.abs(offsets), axis=None)[::-1][:_OUTLIERS].tolist()
+        for chosen in map(list, chain(combinations(outliers, 1), combinations(outliers, 2))):
+            moved = values.copy()
+            moved.flat[chosen] += 2 * step * np.sign(offsets.flat[chosen])
+            weights = decoded.carriers[tracking.WEIGHT]
+            packet, contents = self._read_packet(moved.view(np.complex64), weights)
+            if contents:
+                return replace(decoded, packet=packet, contents=contents)
+        return None
+
+    def sent(self, decoded: Decoded, caution: float = 1.0) -> tuple[Samples, Floats]:
         """The best guess at all blocks, training included, turned as they arrived.
 
         Returns the means, [block, active carrier], and their variances summed over the blocks.
+        `caution` takes the noise on the symbols to be so many times higher than it seems.
         """
         if passed := bool(decoded.contents):
             means = self._track.pilots.copy()
             variances = np.zeros(means.shape, np.float32)
         else:
-            means, variances = self._track.decisions(decoded.symbols, decoded.carriers)
+            carriers = decoded.carriers.copy()
+            carriers[tracking.WEIGHT] /= caution
+            means, variances = self._track.decisions(decoded.symbols, carriers)
         self._read_packet.improve(decoded.packet, means, variances, passed=passed)
         tracking.rotate(means, decoded.carriers, decoded.path)
         blocks = np.vstack([self._training, means[:, : self._active]])

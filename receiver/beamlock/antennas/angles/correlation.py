@@ -104,7 +104,9 @@ def _centre_and_width(channel: Samples, stride: int) -> tuple[float, float, floa
     distance, loss = 1, 1 - fit
     while loss < _LOSS_READ_AT and distance < farthest:
         # The loss grows at most as the distance squared, which rules some distances out unseen.
-        curvature = loss / (distance * distance)
+        # But the two antennas at the ends can hide a loss of their share.
+        curvature = (loss + distance * stride / channel.shape[1]) / (distance * distance)
+        distance = min(distance + 1 + distance // _DISTANCE_GROWTH, farthest)
         while curvature * distance * distance < _LOSS_READ_AT and distance < farthest:
             distance = min(distance + 1 + distance // _DISTANCE_GROWTH, farthest)
         far = _correlation(channel, distance * stride)

@@ -33,6 +33,9 @@ _MOST_USERS_PLANNED = 16
 _LEAST_GUESS_VARIANCE = 1e-4
 # Decisions come from the very samples that they are cancelled from, so they look too good.
 _GUESS_INFLATION = 3.0
+# So far above a safe SNR, not even a fade explains a lost packet.
+_STUCK = 4.0
+_MOST_MENDING_FITS = 12
 
 
 @dataclass(slots=True)
@@ -55,6 +58,10 @@ class Attempt:
     @property
     def failures(self) -> int:
         return sum(decoded.contents is None for decoded in self.decoded)
+
+    @property
+    def failed_rows(self) -> list[int]:
+        return [row for row, decoded in enumerate(self.decoded) if decoded.contents is None]
 
     @property
     def merit(self) -> tuple[int, float]:
@@ -208,17 +215,52 @@ class Attempts:
                     return True
         return False
 
-    def refine(self, attempt: Attempt) -> None:
+    def refine(self, attempt: Attempt, caution: float = 1.0) -> None:
         """Take the decisions as training, and decode again those whose CRC failed."""
+        for row, again in self._refined(attempt, attempt.failed_rows, caution):
+            attempt.decoded[row] = again
+
+    def _refined(
+        self, attempt: Attempt, rows: list[int], caution: float = 1.0
+    ) -> Iterator[tuple[int, Decoded]]:
         channels, decoded = attempt.channels, attempt.decoded
-        sent, variances = self._guesses(attempt)
+        sent, variances = self._guesses(attempt, caution)
         channels.cfos = np.array([d.cfo for d in decoded])
         refit(self._frame_beams, self._builder, attempt.frame, channels, sent, variances)
         wrong = variances.mean(axis=1) / self._config.waveform.data_blocks
         wrong += [0 if d.contents else d.error_power for d in decoded]
         priors = np.clip(_GUESS_INFLATION * wrong, _LEAST_GUESS_VARIANCE, 1).astype(np.float32)
-        for row, again in self._decode_again(attempt, sent, priors):
-            decoded[row] = again
+        return self._decode_again(attempt, rows, sent, priors)
+
+    def is_stuck(self, attempt: Attempt) -> bool:
+        """Whether a user fails, though noise alone cannot have cost it its packet."""
+        channels = attempt.channels
+        noise = attempt.noise_power * attempt.frame.scale**2 * attempt.fit.carriers
+        return any(
+            np.vdot(channels.taps[row], channels.taps[row]).real
+            > _STUCK * self._safe_snrs[channels.users[row]] * noise
+            for row in attempt.failed_rows
+        )
+
+    def mend(self, attempt: Attempt) -> None:
+        """Where users outnumber what the frame can tell apart, a fit can hide a wrong decision.
+
+        The symbol then lies near the wrong point, but less near than the others do. Once the CRC
+        has confirmed which it is, fitting the right packet brings it back.
+        """
+        mended = []
+        for row in attempt.failed_rows:
+            decoder, decoded = self._decoders[attempt.channels.users[row]], attempt.decoded[row]
+            if decoder.looks_clean(decoded) and (right := decoder.mended(decoded)):
+                attempt.decoded[row] = right
+                mended.append(row)
+        for _ in range(_MOST_MENDING_FITS):
+            if not mended:
+                break
+            for row, again in self._refined(attempt, mended.copy()):
+                if again.contents:
+                    attempt.decoded[row] = again
+                    mended.remove(row)
 
     def detect_afresh(self, attempt: Attempt) -> None:
         """Detect afresh the users that look clean yet fail their CRC.
@@ -234,22 +276,22 @@ class Attempts:
         sent[failed, 1:] = 0
         attempt.channels.taps[:, attempt.channels.window.faint_dimensions] = 0
         priors = np.where(failed, 1, _LEAST_GUESS_VARIANCE).astype(np.float32)
-        for row, again in self._decode_again(attempt, sent, priors):
+        for row, again in self._decode_again(attempt, attempt.failed_rows, sent, priors):
             if again.contents:
                 attempt.decoded[row] = again
 
-    def _guesses(self, attempt: Attempt) -> tuple[Samples, Floats]:
+    def _guesses(self, attempt: Attempt, caution: float = 1.0) -> tuple[Samples, Floats]:
         pairs = zip(attempt.channels.users, attempt.decoded, strict=True)
-        sent, variances = zip(*(self._decoders[k].sent(d) for k, d in pairs), strict=True)
+        sent, variances = zip(*(self._decoders[k].sent(d, caution) for k, d in pairs), strict=True)
         return np.array(sent), np.array(variances)
 
     def _decode_again(
-        self, attempt: Attempt, sent: Samples, priors: Floats
+        self, attempt: Attempt, rows: list[int], sent: Samples, priors: Floats
     ) -> Iterator[tuple[int, Decoded]]:
-        """Each row whose CRC failed, with the guesses in `sent` cancelled."""
+        """Each of `rows`, with the guesses in `sent` cancelled."""
         symbols, variances = self._detect(attempt.frame, attempt.channels, sent, priors)
         for row, user in enumerate(attempt.channels.users):
-            if attempt.decoded[row].contents is None:
+            if row in rows:
                 again = replace(
                     attempt.equalized[row],
                     symbols=symbols[row],

@@ -21,6 +21,9 @@ _LEAST_LINE_FIT = 0.7
 # With fewer unknowns a carrier in the mean beam, the FFT's beams do as well as any.
 _CROWDED_LOAD = 0.4
 
+# For each refinement of a second start: how many times noisier the symbols are taken to be.
+_CAUTIONS = (3.0,) * 12 + (2.0, 2.0, 1.0, 1.0, 1.0, 1.0)
+
 _merit = attrgetter("merit")
 
 
@@ -79,6 +82,15 @@ class JointMethod:
             if best.merit < (packets, bits + _LEAST_GAIN_BITS * best.failures):
                 break
         attempts.detect_afresh(best)
+        attempts.mend(best)
+        # Decisions that were trusted too soon may have led a crowd's fit astray.
+        if 0 < 2 * best.failures < len(best.decoded) and attempts.is_stuck(best):
+            again = attempts.begin(samples, best.frame.basis, True, best.noise_power)
+            for caution in _CAUTIONS:
+                if again.failures:
+                    attempts.refine(again, caution)
+            attempts.mend(again)
+            best = max(best, again, key=_merit)
         return offset, best
 
     def _is_incomplete(self, attempt: Attempt) -> bool:

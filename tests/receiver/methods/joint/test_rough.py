@@ -84,5 +84,4 @@ def test_it_delivers_and_measures_as_the_precise_one_does(users, antennas, snr_d
     for one, other in zip(rough, precise, strict=True):
         assert one.snr_db == pytest.approx(other.snr_db, abs=1.5)
         assert one.cfo == pytest.approx(other.cfo, abs=5e-4)
-        # Half of a beam's width on 64 antennas.
-        assert abs(np.diff(np.cos(np.radians([one.doa_deg, other.doa_deg])))) < 1 / 64
+        assert one.doa_deg == pytest.approx(other.doa_deg, abs=0.4)
