@@ -57,9 +57,9 @@ class UserDecoder:
         track = self._track(equalized.symbols, equalized.noise_variance, equalized.cfo)
         return Decoded(*track, *self._read_packet(track.symbols, track.carriers[tracking.WEIGHT]))
 
-    def shows_constellation(self, decoded: Decoded) -> bool:
+    def shows_constellation(self, decoded: Decoded, margin: float = 1.0) -> bool:
         """Whether the symbols lie clearly nearer to the points than random ones would."""
-        return decoded.evm < _RANDOM_EVM * self._track.step
+        return margin * decoded.evm < _RANDOM_EVM * self._track.step
 
     def looks_clean(self, decoded: Decoded) -> bool:
         """Whether the symbols lie so near the points that noise cannot have made one wrong."""

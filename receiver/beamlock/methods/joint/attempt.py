@@ -27,6 +27,8 @@ from beamlock.waveform.layout import Layout
 _FAINT_DB = 15.0
 # The EVM of so many random symbols lies seven deviations above what shows a constellation.
 _SYMBOLS_TO_PROVE = 600
+# Fewer must lie twice as near: further than any fit to the decisions can draw random ones.
+_FEW_SYMBOLS, _MARGIN_FOR_FEW = 48, 2.0
 # Planning for more would slow the start; such a frame plans when it comes.
 _MOST_USERS_PLANNED = 16
 # Even a known packet is cancelled only as well as its channel and phase are known.
@@ -185,8 +187,10 @@ class Attempts:
         attempt.keep([row for row, k in enumerate(channels.users) if k in proven])
 
     def _data_prove(self, user: int, decoded: Decoded) -> bool:
-        is_long = decoded.symbols.size >= _SYMBOLS_TO_PROVE
-        return is_long and self._decoders[user].shows_constellation(decoded)
+        size, decoder = decoded.symbols.size, self._decoders[user]
+        if size >= _SYMBOLS_TO_PROVE:
+            return decoder.shows_constellation(decoded)
+        return size >= _FEW_SYMBOLS and decoder.shows_constellation(decoded, _MARGIN_FOR_FEW)
 
     def _may_be(self, attempt: Attempt, row: int) -> bool:
         """Whether the user is worth further attempts."""
