@@ -28,6 +28,8 @@ def convolve(bits: Bits) -> Bits:
 
 
 class Convolutional(Code):
+    efficiency = 0.72
+
     @property
     def packet_bytes(self) -> int:
         return (self.frame_bits // 2 - TAIL_BITS) // 8

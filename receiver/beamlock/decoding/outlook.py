@@ -48,7 +48,7 @@ class Outlook:
         """After combining. A receiver that reaches this gains no packet by going on."""
         parity_bits = code.frame_bits - 8 * code.packet_bytes
         luck_bits = _LUCKY_BITS + _LUCKY_BITS_A_ROOT * math.sqrt(parity_bits)
-        self._most_equivocation = (parity_bits + luck_bits) / code.frame_bits
+        self._most_equivocation = (code.efficiency * parity_bits + luck_bits) / code.frame_bits
         self._bits_per_symbol = bits_per_symbol
 
     def may_pass(self, snrs: Floats) -> bool:

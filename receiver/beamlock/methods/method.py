@@ -22,6 +22,8 @@ class Reception(NamedTuple):
     heard: list[Heard]
     """In the configuration's order."""
     retries_skipped: bool = False
+    is_hopeless: bool = False
+    """Some packets failed, and noise alone explains them all."""
 
 
 class Method(Protocol):

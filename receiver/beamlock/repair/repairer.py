@@ -91,7 +91,8 @@ class Repairer:
 
     def _tone_repairs(self, tried: Repaired) -> Iterator[Repaired]:
         for _ in range(_ROUNDS):
-            if not any(map(self._tones.shows_in, tried.failed)):
+            as_noise = tried.reception.is_hopeless
+            if not any(self._tones.shows_in(each, as_noise=as_noise) for each in tried.failed):
                 return
             tones = self._tones.tones(tried.frame, tried.reception.heard)
             tried = self._receive(tried, tried.frame - tones)

@@ -14,6 +14,8 @@ from beamlock.waveform.layout import Layout
 # A carrier's error is a tone's if it exceeds the median carrier's by this many times its own
 # standard deviation. The tail of a chi-square is long, so it takes more than a normal law would.
 _TONE_ERROR_Z = 7.0
+# Tones that raise the noise by 1 dB put at least this many times as much on one carrier.
+_LOUD_TONE = 6.0
 # A line is a tone if it stands this many deviations of the noise above the spectrum's median.
 _LINE_Z = 12.0
 # Two for each of several senders: a pair that lies within a frame's resolution takes a third.
@@ -42,15 +44,20 @@ class ToneCanceller:
         # Where carrier 0 holds data, a user's own leak passes for a part of its symbols.
         self._middle = np.intersect1d(np.flatnonzero(layout.carriers == 0), layout.data_positions)
 
-    def shows_in(self, heard: Heard) -> bool:
-        """Whether this user's errors gather on a few carriers."""
+    def shows_in(self, heard: Heard, *, as_noise: bool = False) -> bool:
+        """Whether this user's errors gather on a few carriers.
+
+        With `as_noise`, only if so much that the tones may be what was taken for noise.
+        """
         data = self._layout.data_positions
         symbols = heard.decoded.symbols[:, data]
         errors = symbols - nearest_points(symbols, self._bits[heard.equalized.user])
         shares = (errors.real**2 + errors.imag**2).sum(axis=0)
         shares /= heard.equalized.noise_variance[data]
-        typical = np.partition(shares, data.size // 2)[data.size // 2]
-        return bool(shares.max() > typical * (1 + _TONE_ERROR_Z / math.sqrt(len(symbols))))
+        # In deep noise the nearest point is nearer than the right one, which lowers the median.
+        typical = max(np.partition(shares, data.size // 2)[data.size // 2], len(symbols))
+        least = _LOUD_TONE if as_noise else 1 + _TONE_ERROR_Z / math.sqrt(len(symbols))
+        return bool(shares.max() > typical * least)
 
     def tones(self, frame: Samples, heard: list[Heard]) -> Samples:
         """The sum of the tones in `frame[instant, antenna]`, DC included."""

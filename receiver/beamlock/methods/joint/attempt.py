@@ -56,6 +56,8 @@ class Attempt:
     decoded: list[Decoded] = field(default_factory=list)
     is_rough: bool = False
     """It stopped where the packets should have been safe, short of the noise."""
+    is_hopeless: bool = False
+    """Noise alone explains each failure, so the retries were left out."""
 
     @property
     def failures(self) -> int:

@@ -23,6 +23,8 @@ _CROWDED_LOAD = 0.4
 
 # For each refinement of a second start: how many times noisier the symbols are taken to be.
 _CAUTIONS = (3.0,) * 12 + (2.0, 2.0, 1.0, 1.0, 1.0, 1.0)
+# What users this weak spill out of the window is lost in the noise.
+_WEAK_DB = 0.0
 
 _merit = attrgetter("merit")
 
@@ -33,6 +35,10 @@ def _is_smeared(attempt: Attempt) -> bool:
     if not fits or any(fit is None or fit > _LEAST_LINE_FIT for fit in fits):
         return False
     return bool(attempt.fit.unknowns.sum(axis=0).mean() > _CROWDED_LOAD * attempt.fit.carriers)
+
+
+def _is_strong(attempt: Attempt) -> bool:
+    return any((equalized.snr_db or 0.0) > _WEAK_DB for equalized in attempt.equalized)
 
 
 class JointMethod:
@@ -49,7 +55,7 @@ class JointMethod:
         retries_skipped = not retries and best.failures > 0
         self._attempts.drop_unproven(best)
         heard = list(map(Heard, best.equalized, best.decoded))
-        return Reception(offset, heard, retries_skipped)
+        return Reception(offset, heard, retries_skipped, best.is_hopeless)
 
     def _best_attempt(self, frame_at: FrameAt, retries: bool, precise: bool) -> tuple[int, Attempt]:
         """How far it moved the frame, and the attempt."""
@@ -61,9 +67,11 @@ class JointMethod:
         def better(basis: Basis, noise_power: float | None = None) -> Attempt:
             return max(best, attempts.begin(samples, basis, True, noise_power), key=_merit)
 
-        if best.is_rough and best.failures and attempts.has_hope(best):
+        first, has_hope = best, precise or not best.failures or attempts.has_hope(best)
+        if best.is_rough and best.failures and has_hope:
             best = better(best.frame.basis)
-        if self._is_incomplete(best) and (move := self._better_offset(best)):
+        may_move = has_hope or len(best.decoded) < len(self._config.users) or _is_strong(best)
+        if may_move and self._is_incomplete(best) and (move := self._better_offset(best)):
             moved = attempts.begin(frame_at(move), best.frame.basis, True)
             if moved.merit > best.merit:
                 offset, best, samples = move, moved, moved.frame.samples
@@ -74,6 +82,9 @@ class JointMethod:
         ):
             best = better(white, best.noise_power)
 
+        if not has_hope and (best is first or not attempts.has_hope(best)) and best.failures:
+            best.is_hopeless = True
+            return offset, best
         for _ in range(_MOST_REFINEMENTS):
             packets, bits = best.merit
             if not (best.failures and np.isfinite(bits) and (precise or attempts.has_hope(best))):
