@@ -70,10 +70,8 @@ class Intake:
             event = self._read_native(out, store.view_ci16(self.written, self._step), STALL_S)
         else:
             event = source.read(out, STALL_S)
-        if isinstance(event, Chunk):
-            store.prepare(self.written, event.count, event.full_scale is not None)
-            if source.reopens != self._reopens:
-                self._reopens, event = source.reopens, replace(event, coherence_lost=True)
+        if isinstance(event, Chunk) and source.reopens != self._reopens:
+            self._reopens, event = source.reopens, replace(event, coherence_lost=True)
         return event
 
     def _read(self) -> bool:
@@ -117,6 +115,8 @@ class ThreadedIntake(Intake):
 
     def __init__(self, source: Source, store: Store, sizing: Sizing) -> None:
         super().__init__(source, store, sizing)
+        # Getting the pages once a radio streams would take long enough to overflow it.
+        cast(IntegerStore, store).prepare(0, sizing.ring_instants, self._read_native is not None)
         self.bell, self._bell_push = socket.socketpair()
         self.bell.setblocking(False)
         self._bell_push.setblocking(False)

@@ -33,8 +33,8 @@ _SKIP_SAMPLES_AT = 0.8
 
 # How long a small job may wait to grow: little beside a latency of 10 ms, long beside a hand-over.
 _GATHER_S = 0.002
-# A stream that fills no stretch in this time has its frames taken early, for a second search.
-_SLOW_STREAM_S = 0.02
+# A stream that fills no stretch in this time has its frames taken early, by idle workers.
+_SLOW_STREAM_S = 0.003
 # As often as a display can use.
 _SCOPE_PERIOD_S = 0.2
 
