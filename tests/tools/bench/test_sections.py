@@ -68,6 +68,19 @@ def test_speed_and_stages_come_from_the_real_command(session):
     assert sum(parts) == pytest.approx(speed["one core"].value)
 
 
+def test_recorded_runs_reach_from_no_packet_to_a_strong_signal(session):
+    *strong, hopeless = measure("recorded", session).values()
+    assert len(strong) == 3
+    assert all(map(delivers_all, strong))
+    assert hopeless.details["packets_delivered"] == 0
+
+
+def test_the_ldpc_decoder_is_timed_on_blocks_that_it_decodes(session):
+    figures = sections.measure("ldpc", session).figures
+    assert [figure.details["block_errors"] for figure in figures] == [0] * 6
+    assert [figure.details["iterations"] for figure in figures[::2]] == [5] * 3
+
+
 def test_latency_is_timed_for_every_frame(session):
     figures = measure("latency", session)
     assert delivers_all(figures["half load"])

@@ -7,10 +7,12 @@ import numpy as np
 from beamlock import Receiver
 from beamlock_tools.bench.figures import Figure, Target, rounded, skipped
 from beamlock_tools.bench.session import Session
-from beamlock_tools.bench.workloads import Workload, growth_workloads
+from beamlock_tools.bench.workloads import Workload, crowd_workloads, growth_workloads
 
 _SNR_STEP_DB = 2.0
 _MOST_SNR_STEPS = 40
+_STRONG_DB = 30.0
+_CROWD_SNRS_DB = (7.0, 15.0, 28.0)
 
 
 def speed(session: Session) -> Iterator[Figure]:
@@ -45,6 +47,29 @@ def stages(session: Session) -> Iterator[Figure]:
             yield Figure(workload.name, stage, multiple, "x floor", note, details=details)
 
 
+def recorded(session: Session) -> Iterator[Figure]:
+    """the same command on one core, from the workload's SNR to a strong signal; the low SNR is
+    the highest, in steps of 2 dB, at which every CRC fails"""
+    for workload in session.workloads:
+        name, target, low_db = workload.name, workload.targets.get("one core"), workload.snr_db
+        yield session.speed(workload)[1].figure(name, f"{low_db:g} dB", target)
+        high_db = max(_STRONG_DB, low_db + 10)
+        for snr_db in (round((low_db + high_db) / 2), high_db):
+            timing = session.time_decode(workload.at_snr(snr_db), label=f"{snr_db:g} dB")[1]
+            yield timing.figure(name, f"{snr_db:g} dB", target)
+        yield _every_crc_failing(session, workload)
+
+
+def crowds(session: Session) -> Iterator[Figure]:
+    """the same command on one core; antennas x users, evenly from 30° to 150°, with the bench-top
+    waveform; N = 2048 has a prefix of 144, and Agora's size is 64 x 16 on 1,200 of its carriers,
+    with LDPC"""
+    for workload in crowd_workloads():
+        for snr_db in _CROWD_SNRS_DB:
+            timing = session.time_decode(workload.at_snr(snr_db), label=f"{snr_db:g} dB")[1]
+            yield timing.figure(workload.name, f"{snr_db:g} dB", workload.targets.get("one core"))
+
+
 def empty(session: Session) -> Iterator[Figure]:
     """the same command on noise alone, one core"""
     for workload in session.workloads:
@@ -68,14 +93,14 @@ def methods(session: Session) -> Iterator[Figure]:
 
 def growth(session: Session) -> Iterator[Figure]:
     """one core, each as a multiple of its own floor; one change at a time from 64 antennas,
-    4 users and the bench-top waveform (N = 256, prefix 16, coded 16-QAM)"""
+    4 users and the bench-top waveform (N = 256, prefix 16, coded 16-QAM), each at an SNR
+    that is comfortable for it and at a high one"""
     timings = {}
-    for axis, workload in growth_workloads():
-        if workload.config not in timings:
-            timings[workload.config] = session.time_decode(workload)[1]
-        figure = timings[workload.config].figure(axis, workload.name)
-        figure.note += f"; {workload.snr_db:g} dB"
-        yield figure
+    for axis, low in growth_workloads():
+        for workload in (low, low.at_snr(max(_STRONG_DB, low.snr_db + 10))):
+            if (key := (workload.config, workload.snr_db)) not in timings:
+                timings[key] = session.time_decode(workload, label=f"{workload.snr_db:g} dB")[1]
+            yield timings[key].figure(axis, f"{workload.name}, {workload.snr_db:g} dB")
 
 
 def worst(session: Session) -> Iterator[Figure]:
@@ -85,12 +110,16 @@ def worst(session: Session) -> Iterator[Figure]:
         name = workload.name
         timing = session.time_decode(workload.moving(), label="moving")[1]
         yield timing.figure(name, "users move every frame")
-        hopeless = _hopeless(session, workload)
-        timing = session.time_decode(hopeless, label=f"{hopeless.snr_db:g} dB")[1]
-        figure = timing.figure(name, f"every CRC fails, {hopeless.snr_db:g} dB")
-        figure.details["crc_failures"] = failures = timing.runs[0].status.crc_failures
-        figure.note += f"; {failures} heard and failed"
-        yield figure
+        yield _every_crc_failing(session, workload)
+
+
+def _every_crc_failing(session: Session, workload: Workload) -> Figure:
+    hopeless = _hopeless(session, workload)
+    timing = session.time_decode(hopeless, label=f"{hopeless.snr_db:g} dB")[1]
+    figure = timing.figure(workload.name, f"every CRC fails, {hopeless.snr_db:g} dB")
+    figure.details["crc_failures"] = failures = timing.runs[0].status.crc_failures
+    figure.note += f"; {failures} heard and failed"
+    return figure.against(workload.targets.get("every CRC fails"))
 
 
 def _hopeless(session: Session, workload: Workload) -> Workload:

@@ -72,7 +72,8 @@ def still_scene(config: Config, snr_db: float) -> Scene:
 
 def massive() -> Workload:
     targets = {
-        "one core": Target(at_most=4, aim=2),
+        "one core": Target(at_most=3.5, aim=2),
+        "every CRC fails": Target(at_most=15),
         "two cores": Target(at_least=1.6, aim=1.9),
         "memory": Target(at_most=1000),
     }
@@ -80,7 +81,11 @@ def massive() -> Workload:
 
 
 def bench_top() -> Workload:
-    targets = {"one core": Target(at_most=20, aim=8), "two cores": Target(at_least=1.6, aim=1.9)}
+    targets = {
+        "one core": Target(at_most=15, aim=8),
+        "every CRC fails": Target(at_most=50),
+        "two cores": Target(at_least=1.6, aim=1.9),
+    }
     return Workload("bench-top", still_scene(bench_top_config(), 15), targets)
 
 
@@ -157,6 +162,21 @@ def growth_workloads() -> Iterator[tuple[str, Workload]]:
     # Real systems lengthen the prefix with N, and the receiver then fits more taps.
     yield "carriers", point("N = 2048, prefix 144", size=2048, prefix=144)
     yield "Agora's size", point("16 users, N = 2048", users=16, size=2048)
+
+
+def crowd_workloads() -> list[Workload]:
+    def crowd(name: str, users: int, target: Target | None, **tables: dict[str, Any]) -> Workload:
+        scene = still_scene(bench_top_config(users, 64, **tables), 7)
+        return Workload(name, scene, {"one core": target} if target else {})
+
+    long = {"fft_size": 2048, "cyclic_prefix": 144, "guard_carriers": 192}
+    agora = long | {"guard_carriers": 424}  # 1,200 carriers
+    return [
+        crowd("64 x 8", 8, None),
+        crowd("64 x 16", 16, Target(25, aim=10)),
+        crowd("Agora's size", 16, Target(25, aim=7), waveform=agora, user={"code": "ldpc"}),
+        crowd("64 x 4, N = 2048", 4, Target(8, aim=4), waveform=long),
+    ]
 
 
 def comfortable_snr_db(config: Config) -> float:

@@ -8,8 +8,9 @@ def command(
     sections: Annotated[
         list[str] | None,
         typer.Argument(
-            help="By default: streams speed stages latency memory startup. "
-            "Also: live empty methods numpy peers growth worst kernels ffts wifi, or all.",
+            help="By default: streams speed stages recorded untimed latency memory startup. "
+            "Also: live empty methods numpy peers growth crowds ldpc worst kernels ffts wifi, "
+            "or all.",
             show_default=False,
         ),
     ] = None,

@@ -37,9 +37,10 @@ _ESTIMATE_NOISE = 1.5
 _FFT_PRODUCTS = 10
 # Combining keeps about this share of what the model on the air gets wrong.
 _EDGE_KEPT = 0.4
-# From so many users on, the exact detector is dear, and that model may fall short of a safe SNR
-# by this factor. With fewer users it must pass it by as much.
-_CROWD, _CROWD_SLACK = 6, 4.0
+# From so many users or samples on, the exact detector is dear enough to try that model, ...
+_CROWD, _LONG_BLOCK = 6, 1024
+# ... which may then fall short of a safe SNR by this factor.
+_AIR_SLACK = 4.0
 _NO_LIMITS = np.zeros(0)
 
 
@@ -50,6 +51,15 @@ class Detector:
         self._solutions = complex_lanes(users, frame_beams.groups, size)
         self._no_guesses = np.ones(users, np.float32)
         self._vectors = complex_lanes(3, users, size)
+
+    def warm_up(self, channels: Channels) -> None:
+        """Load the kernels of the model on the air, if some frame may need them."""
+        if self._is_dear(len(self._no_guesses)):
+            model, _ = air_model(self._builder.layout, channels, np.arange(1), self._no_guesses[:1])
+            separate(model, complex_lanes(0, 1, 1), complex_lanes(0, 1, 1))
+
+    def _is_dear(self, users: int) -> bool:
+        return users >= _CROWD or (users > 1 and self._builder.work.shape[1] >= _LONG_BLOCK)
 
     def __call__(
         self,
@@ -88,10 +98,9 @@ class Detector:
         beams, gains, pairs_used, mode_energies, pairs, surplus = _choose(
             taps, channels.noise_power, carriers, strictness, safe_snrs
         )
-        if surplus and pairs > _DENSE_PAIRS * beams.size:
+        if surplus and self._is_dear(count) and pairs > _DENSE_PAIRS * beams.size:
             model, missed = air_model(builder.layout, channels, beams, gains)
-            slack = _CROWD_SLACK if count >= _CROWD else 1 / _CROWD_SLACK
-            if missed * _EDGE_KEPT * max(safe_snrs.tolist()) < slack:
+            if missed * _EDGE_KEPT * max(safe_snrs.tolist()) < _AIR_SLACK:
                 weights = self._frame_beams.beams(frame, beams, gains)
                 lanes = self._frame_beams(weights, 0, self._frame_beams.groups)
                 errors = separate(model, lanes, solutions)
