@@ -37,6 +37,8 @@ _LEAST_GUESS_VARIANCE = 1e-4
 _GUESS_INFLATION = 3.0
 # So far above a safe SNR, not even a fade explains a lost packet.
 _STUCK = 4.0
+# Chance does not lift a beam's noise this far above the typical one.
+_STRANGER = 1.5
 _MOST_MENDING_FITS = 4
 
 
@@ -162,12 +164,14 @@ class Attempts:
         channels, frame, fourier = attempt.channels, attempt.frame, self.bases.fourier
         beams, taps = attempt.beams, channels.taps
         cfos = np.array([decoded.cfo for decoded in attempt.decoded])
+        others = np.maximum(channels.noise_power / channels.noise_floor - _STRANGER, 0)
+        others *= np.float32(channels.noise_floor * attempt.fit.carriers * frame.basis.is_fft)
         if not frame.basis.is_fft:
             taps = self.bases.to_beams(fourier, antenna_taps).copy()
             beams = self.bases.to_beams(fourier, beams @ frame.basis.back)
         assert isinstance(channels.window, DelayWindow)
         trainings = channels.window.training_rows, np.array(channels.users), channels.delays
-        if noise := probe_noise(beams, taps, *trainings, cfos):
+        if noise := probe_noise(beams, taps, others, *trainings, cfos):
             return max(noise * frame.scale**2, LEAST_NOISE)
         return self.sync.fit_with_dc(attempt.beams)[0].noise_floor
 

@@ -22,6 +22,8 @@ _LEAST_TAPERED_BEAMS = 12
 # Beams are probed until they hold so many samples, which gives 0.2 dB, but at least three: their
 # median then passes over one that a stranger fills.
 _SAMPLES, _LEAST_PROBES = 640, 3
+# Users can be taken out of a beam and strangers cannot, so their energy counts for less.
+_USERS_WEIGHT = 0.01
 # A user is in a beam if its dimensions hold this many times their share: 1 in 300 by chance.
 _PRESENT = 2.0
 _MOST_SWEEPS = 12
@@ -33,12 +35,19 @@ _MOST_LOAD = 0.6
 
 @kernel
 def probe_noise(
-    beams: Samples, taps: Samples, rows: Samples, users: Indices, delays: Indices, cfos: Doubles
+    beams: Samples,
+    taps: Samples,
+    others: Floats,
+    rows: Samples,
+    users: Indices,
+    delays: Indices,
+    cfos: Doubles,
 ) -> float:
     """The noise power in the training block's `beams[instant, beam]`, or 0 if no beam tells it.
 
     `taps[row, dimension, beam]` show where the `users` are, whose trainings are
-    `rows[user, dimension, instant]`, moved by `delays[row]`.
+    `rows[user, dimension, instant]`, moved by `delays[row]`. `others[beam]` is the energy of what
+    the fit took for noise, which shows where strangers are.
     """
     size, count = beams.shape
     taper = _TAPER if count >= _LEAST_TAPERED_BEAMS else _NO_TAPER
@@ -46,7 +55,7 @@ def probe_noise(
     for row in range(users.size):
         fill_rotation(rotations[row], cfos[row])
     # Judged by the fit and not by the samples, or chance would pick the least noise.
-    levels, left = _levels(taps, taper), np.empty(size, np.complex64)
+    levels, left = _levels(taps, others, taper), np.empty(size, np.complex64)
     wanted = max(_SAMPLES // size, _LEAST_PROBES)
     powers, told = np.empty(wanted, np.float32), 0
     for _ in range(wanted):
@@ -75,14 +84,16 @@ def probe_noise(
 
 
 @subkernel
-def _levels(taps: Samples, taper: Floats) -> Floats:
-    """The users' energy under the taper that begins at each beam."""
+def _levels(taps: Samples, others: Floats, taper: Floats) -> Floats:
+    """The energy under the taper that begins at each beam."""
     count = taps.shape[2]
-    energies, levels = np.zeros(count, np.float32), np.zeros(count, np.float32)
+    energies, levels = others.copy(), np.zeros(count, np.float32)
     for row in range(taps.shape[0]):
         for d in range(taps.shape[1]):
             for b in range(count):
-                energies[b] += taps[row, d, b].real ** 2 + taps[row, d, b].imag ** 2
+                energies[b] += _USERS_WEIGHT * (
+                    taps[row, d, b].real ** 2 + taps[row, d, b].imag ** 2
+                )
     for b in range(count):
         for near in range(taper.size):
             levels[b] += energies[(b + near) % count] * abs(taper[near])

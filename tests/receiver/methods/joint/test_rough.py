@@ -11,7 +11,7 @@ from beamlock.methods.joint.sync.delay_window import DelayWindow
 from beamlock.simd.fft import bit_reversed
 from beamlock.simd.memory import complex_lanes
 from beamlock.waveform.layout import Layout
-from beamlock_tools.simulator import Scene, Simulation, bench_top_config, senders_for
+from beamlock_tools.simulator import Scene, Simulation, Tone, bench_top_config, senders_for
 from support.signals import from_lanes, noise, to_lanes
 
 SIZE, USERS, BEAMS = 256, 3, 7
@@ -67,7 +67,9 @@ def test_the_probe_finds_the_noise_far_under_the_users(beams):
     block = on_the_air(channels, TRAININGS[..., None])[..., 0].T + 0.1 * noise(3, SIZE, beams) + 2
     rows, users = WINDOW.training_rows, np.arange(USERS)
     block = np.ascontiguousarray(block, np.complex64)
-    found = probe_noise(block, channels.taps, rows, users, DELAYS, channels.cfos)
+    found = probe_noise(
+        block, channels.taps, 0 * channels.noise_power, rows, users, DELAYS, channels.cfos
+    )
     assert found == pytest.approx(0.01, rel=0.15)
 
 
@@ -85,3 +87,14 @@ def test_it_delivers_and_measures_as_the_precise_one_does(users, antennas, snr_d
         assert one.snr_db == pytest.approx(other.snr_db, abs=1.5)
         assert one.cfo == pytest.approx(other.cfo, abs=5e-4)
         assert one.doa_deg == pytest.approx(other.doa_deg, abs=0.4)
+
+
+def test_a_tone_is_not_taken_for_the_noise():
+    config = bench_top_config()
+    senders, tones = senders_for(config, snr_db=20), (Tone(10.3, power_db=10, doa_deg=90),)
+    samples, _ = Simulation(
+        Scene(config, senders, frames=6, motion="redraw", tones=tones)
+    ).capture()
+    levels_db = [user.snr_db for frame in Receiver(config).decode(samples) for user in frame.users]
+    assert len(levels_db) == 24
+    assert np.mean(levels_db) == pytest.approx(20, abs=2)
