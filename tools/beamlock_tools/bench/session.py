@@ -20,6 +20,8 @@ LEAST_DELIVERED = 0.99
 # Channels that are drawn anew sometimes fade too deeply for any receiver, most on two antennas.
 LEAST_DELIVERED_LIVE = 0.9
 _PAUSES_ROOM = 3
+# A worker's first frame also pays for touching its memory.
+_LEAST_FRAMES = 16
 
 Job = Callable[[], object]
 
@@ -202,7 +204,8 @@ class Session:
         receiver, frames = self.warm_up(loop), min(loop.frames, 8)
         some = loop.samples[: loop.end_of(frames - 1)]
         frame_s = seconds_per_call(lambda: receiver.decode(some), 0) / frames
-        return max(2, min(round(run_s / frame_s), self.effort.capture_bytes // loop.slot_bytes))
+        wanted = max(round(run_s / frame_s), _LEAST_FRAMES)
+        return max(2, min(wanted, self.effort.capture_bytes // loop.slot_bytes))
 
 
 def seconds_per_call(job: Job, least_s: float) -> float:

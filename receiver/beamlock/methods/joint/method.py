@@ -21,8 +21,8 @@ _LEAST_LINE_FIT = 0.7
 # With fewer unknowns a carrier in the mean beam, the FFT's beams do as well as any.
 _CROWDED_LOAD = 0.4
 
-# For each refinement of a second start: how many times noisier the symbols are taken to be.
-_CAUTIONS = (3.0,) * 12 + (2.0, 2.0, 1.0, 1.0, 1.0, 1.0)
+# For each refinement of each further start: how many times noisier the symbols are taken to be.
+_CAUTIONS = ((3.0,) * 12 + (2.0,) * 2 + (1.0,) * 4, (6.0,) * 10 + (3.0,) * 10 + (1.0,) * 4)
 # What users this weak spill out of the window is lost in the noise.
 _WEAK_DB = 0.0
 
@@ -95,11 +95,14 @@ class JointMethod:
         attempts.detect_afresh(best)
         attempts.mend(best)
         # Decisions that were trusted too soon may have led a crowd's fit astray.
-        if 0 < 2 * best.failures < len(best.decoded) and attempts.is_stuck(best):
+        for cautions in _CAUTIONS:
+            if not (0 < 2 * best.failures < len(best.decoded) and attempts.is_stuck(best)):
+                break
             again = attempts.begin(samples, best.frame.basis, True, best.noise_power)
-            for caution in _CAUTIONS:
+            for caution in cautions:
                 if again.failures:
                     attempts.refine(again, caution)
+            attempts.detect_afresh(again)
             attempts.mend(again)
             best = max(best, again, key=_merit)
         return offset, best

@@ -27,6 +27,8 @@ _LEAST_WIDTH, _WIDTH_STEP = 12, 1.3
 _WINDOWS_KEPT = 8
 # Each look at the residual finds paths some 15 dB weaker than the last.
 _MOST_WIDENINGS = 4
+# What a rough fit leaves inside a window is strong, and shows so many times further beyond it.
+_ROUGH_BLUR = 3
 
 
 class JointSync:
@@ -80,7 +82,7 @@ class JointSync:
             shown = np.flatnonzero(lasts >= 0).tolist()
             channels, fit = self._fit(beams, window, delays, shown, safe_snrs)
             early, late = self._spans(fit.left).T
-            blur = self._spans.blur_samples
+            blur = self._spans.blur_samples * (_ROUGH_BLUR if channels.is_rough else 1)
             is_outside = (early < delays - blur) | (late >= delays + window.width + blur)
             if not np.any((late >= 0) & (is_outside | (lasts < 0))):
                 break
