@@ -52,7 +52,7 @@ class GroupReporter:
         results = {
             place: user
             for user in aligned.users
-            if (place := self._places[user.user]) in own or (user.crc_ok and place not in elsewhere)
+            if (place := self._places[user.user]) in own or place not in elsewhere
         }
         passed = {place for place, user in results.items() if user.crc_ok}
         lost = [frame for frame in frames if frame.passed and frame.user not in passed]
