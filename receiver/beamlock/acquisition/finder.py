@@ -94,7 +94,9 @@ class FrameFinder:
         evidence = self._search(self._block(walk, origin, self._search.instants), users)
         _silence(evidence, waits)
         scores, first = standing_out(evidence, *self._confirmer.levels)
-        while first < min(limit := self._usable(waits), stop + self._taps - origin):
+        while first < min(
+            limit := self._usable(walk.last_end - origin), stop + self._taps - origin
+        ):
             peak = first
             while higher := int(scores[peak : peak + span].argmax()):
                 peak += higher
@@ -119,12 +121,12 @@ class FrameFinder:
             scores, first = standing_out(evidence, *self._confirmer.levels)
         walk.cursor = origin + min(limit, first)
 
-    def _usable(self, waits: list[int]) -> int:
+    def _usable(self, last_end: int) -> int:
         """How many of a segment's positions count: the band falling silent begins a new one.
 
         A loud frame in the same segment would drown a much weaker one that follows it.
         """
-        return last if 0 < (last := max(waits)) < self._search.positions else self._search.positions
+        return last_end if 0 < last_end < self._search.positions else self._search.positions
 
     def _peaking_near(self, evidence: Floats, peak: int, waits: list[int]) -> list[int]:
         """The users who may be in a frame at `peak`: all but those who show better close by."""
@@ -148,6 +150,7 @@ class FrameFinder:
         due = found.start + self._waveform.frame_samples
         has_everyone = len(found.users) == self._users
         walk.due = due if has_everyone and found.is_proven else None
+        walk.last_end = max(walk.last_end, due - self._taps)
         # A frame that may be none must hide no other.
         if found.is_proven:
             for user in found.users if self._overlaps else range(self._users):
@@ -167,6 +170,7 @@ class _Walk:
         self.samples, self.first_sample, self.cursor = samples, first_sample, cursor
         self.free_from = [cursor] * users
         """For each user: nobody sends two frames at once."""
+        self.last_end = cursor
         self.due: int | None = None
         """Where the next frame would follow at once, after one with every user in it."""
         self.found: list[Found] = []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.config import Config
-from beamlock.dtypes import Doubles, Floats, Samples
+from beamlock.dtypes import Doubles, Floats, Indices, Samples
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import larger, power, root, smaller
@@ -32,7 +32,7 @@ class Scores(NamedTuple):
     """All but the profile are [user]."""
 
     shares: Doubles
-    """The largest, in any beam and at any CFO."""
+    """The largest, in any beam and at any CFO; lowered where few carriers hold a beam's power."""
     evidence: Doubles
     cfos: Doubles
     """The trial CFO that gave the most evidence."""
@@ -52,6 +52,7 @@ class TrainingTest:
         training = np.zeros((len(config.users), size), np.complex64)
         training[:, layout.bins] = [layout.training(user.id) for user in config.users]
         self._matched = np.ascontiguousarray(training.conj()[:, bit_reversed(size)])
+        self._slots = bit_reversed(size)[layout.bins]
         self._work = complex_lanes(2, size)
         self._lag_shares = real_lanes(size)
 
@@ -69,6 +70,7 @@ class TrainingTest:
             beams,
             twiddle_factors(len(beams)),
             self._matched[users],
+            self._slots,
             cfos,
             self._taps,
             self.law.variance,
@@ -110,6 +112,7 @@ def _score(
     beams: Floats,
     twiddles: Samples,
     matched: Samples,
+    slots: Indices,
     cfos: Doubles,
     taps: int,
     variance: float,
@@ -119,11 +122,18 @@ def _score(
     """`Scores`, from lanes of beams as [bit-reversed bin], and `matched[user, that bin]`.
 
     A share is the part of |Fᴴ·diag(matched)·F·E(cfo)ᴴ·beam|² that lies in the first `taps` lags.
+    By chance it varies by c = A·Σ p[s]·p[s + 1] / (Σ p[s])² times as much as on white noise, for
+    the powers p of the A active carriers, which lie at `slots`. So its excess is divided by √c.
     """
     users, size = matched.shape
     for bin_ in range(size):
         value = load(beams, bin_)
         store(value * root(_BIN_LIMIT / larger(power(value), _BIN_LIMIT)), beams, bin_)
+    in_band, adjacent, last = broadcast(1e-15), broadcast(0.0), broadcast(0.0)
+    for slot in slots:
+        own = power(load(beams, slot))
+        in_band, adjacent, last = in_band + own, adjacent + own * last, own
+    trust = 1 / root(larger(adjacent * slots.size / (in_band * in_band), 1))
     inverse_fft(beams, twiddles)
     early, late = broadcast(0.0), broadcast(0.0)
     for instant in range(size // 2):
@@ -151,8 +161,8 @@ def _score(
                 store(power(load(lags, lag)) * to_share, lag_shares, lag)
                 if lag < taps:
                     share += load(lag_shares, lag)
-            shares[user] = max(shares[user], largest(share))
             excess = larger(share - taps / size, 0)
+            shares[user] = max(shares[user], taps / size + largest(excess * trust))
             score = total(excess * excess) / variance
             if score > evidence[user]:
                 evidence[user], spreads[user], best_cfos[user] = score, score * variance, cfo

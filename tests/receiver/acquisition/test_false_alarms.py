@@ -9,7 +9,7 @@ from beamlock import Receiver
 from beamlock_tools.simulator import OneRing, Scene, Sender, Simulation, bench_top_config
 
 
-def invented(config, senders, taps, seed, frames=4):
+def invented(config, senders, taps, seed, frames=6):
     scene = Scene(
         config, senders, OneRing(5, taps), frames, "redraw", gap_samples=(0, 200), seed=seed
     )
@@ -28,6 +28,7 @@ def set_up(size, prefix_share, guard_share, antennas, users, **sync):
 @example(64, 1 / 4, 0.1, 8, 8, 25, 10, [100, 101], 0)
 @example(64, 1 / 4, 0.1, 8, 8, 25, 10, [0, 101], 0)
 @example(64, 1 / 4, 0.1, 8, 8, 35, 1, [0, 1, 101], 0)
+@example(64, 1 / 4, 0.1, 32, 8, 30, 10, [0, 100, 101], 2)
 @given(
     size=st.sampled_from([32, 64, 128]),
     prefix_share=st.sampled_from([1 / 16, 1 / 8, 1 / 4]),
