@@ -7,6 +7,7 @@ from beamlock import Receiver
 from beamlock.frames.decoder import FrameDecoder
 from beamlock.standard import Wants
 from beamlock_tools.simulator import Scene, Simulation, bench_top_config, paper_config, senders_for
+from support.service import small_capture, small_config
 from support.signals import add_frame, noise, plane_wave
 
 CONFIG = paper_config(2, 16, waveform={"data_blocks": 3})
@@ -150,6 +151,14 @@ def test_skipped_retries_are_reported():
     frame = FrameDecoder(CONFIG).decode(samples, 0, 0, Wants(retries=False))
     assert frame.retries_skipped
     assert [user.crc_ok for user in frame.users] == [False, False]
+
+
+def test_the_rough_attempt_costs_no_packet_when_retries_are_skipped():
+    samples, truths = small_capture()
+    decoder, hurried = FrameDecoder(small_config()), Wants(retries=False)
+    for truth in truths:
+        frame = decoder.decode(samples, 0, truth.start, hurried)
+        assert [user.payload for user in frame.users] == [user.payload for user in truth.users]
 
 
 def test_samples_of_the_wrong_shape_or_type_are_refused():

@@ -61,7 +61,7 @@ class JointMethod:
         """How far it moved the frame, and the attempt."""
         attempts, samples, offset = self._attempts, frame_at(0), 0
         best = attempts.begin(samples, attempts.shape.basis(attempts.bases, samples), precise)
-        if not retries or not self._is_incomplete(best):
+        if not self._is_incomplete(best):
             return offset, best
 
         def better(basis: Basis, noise_power: float | None = None) -> Attempt:
@@ -70,6 +70,9 @@ class JointMethod:
         first, has_hope = best, precise or not best.failures or attempts.has_hope(best)
         if best.is_rough and best.failures and has_hope:
             best = better(best.frame.basis)
+        # Not sooner: a shortcut must cost no packet, however busy the daemon is.
+        if not retries:
+            return offset, best
         may_move = has_hope or len(best.decoded) < len(self._config.users) or _is_strong(best)
         if may_move and self._is_incomplete(best) and (move := self._better_offset(best)):
             moved = attempts.begin(frame_at(move), best.frame.basis, True)
