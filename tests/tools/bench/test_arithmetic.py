@@ -93,6 +93,13 @@ def test_only_the_bytes_sent_in_a_frame_count_as_delivered():
     assert loop.delivered([packet(1, first), packet(0, first, user=0), packet(0, b"", 9)]) == 0
 
 
+def test_a_frame_counts_as_sent_from_its_last_sample_on():
+    loop = Loop(workloads.still_scene(paper_config(1, 2), 20), most_bytes=0)
+    for samples in range(0, 5 * loop.frame_samples, loop.frame_samples // 7):
+        assert loop.frames_within(samples) == samples // loop.frame_samples
+    assert [loop.frames_within(3 * loop.frame_samples + more) for more in (-1, 0)] == [2, 3]
+
+
 def test_a_capture_is_removed_when_its_measurement_fails():
     loop = Loop(workloads.still_scene(paper_config(1, 2), 20), most_bytes=0)
     with pytest.raises(KeyboardInterrupt), loop.recorded(5) as capture:

@@ -58,8 +58,8 @@ class Loop:
 
     def frames_within(self, samples: int) -> int:
         """How many whole frames the stream's first `samples` hold."""
-        last = self.frame_of(samples)
-        return last + (self.end_of(last) <= samples)
+        rounds, within = divmod(samples, len(self.samples))
+        return rounds * self.frames + bisect_right(self._starts, within - self.frame_samples)
 
     def was_sent(self, sample: int, user: int, payload: bytes | None) -> bool:
         sent = self._payloads[self.frame_of(sample) % self.frames]

@@ -141,7 +141,9 @@ class _Pacer(threading.Thread):
             if not self._is_heard():
                 return
             self._sender.send_encoded(part.reshape(-1))
-            if time.monotonic() - self.started_at > self._seconds and sent > least:
+            # A frame that is cut near its end may decode or not, which would spoil the count.
+            is_whole = sent % len(samples) == 0
+            if is_whole and sent > least and time.monotonic() - self.started_at > self._seconds:
                 break
         if self._is_heard():
             self._sender.end()
