@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +10,7 @@ from beamlock_tools.cli.recording_flags import as_source, open_capture, reads_re
 
 if TYPE_CHECKING:
     from beamlock import Config
-    from beamlock.service.reporter import Reporter
+    from beamlock.messaging.sink import Sink
     from beamlock_drivers.sigmf.source import SigmfSource
 
 
@@ -64,7 +65,6 @@ def command(
 
     from beamlock import load_config
     from beamlock.messaging.messages import Channel, Symbols
-    from beamlock.service.reporter import Reporter
     from beamlock_drivers.source import InputError
     from beamlock_tools.output.files import result_files
     from beamlock_tools.output.pcap import pcap_files
@@ -102,8 +102,7 @@ def command(
         advance = stack.enter_context(progress("decoding", source.total_samples))
         hidden = tuple(kind for kind, is_shown in shown.items() if not is_shown)
         sinks = [Selection(view, user, hidden), *(Selection(file, user) for file in files)]
-        reporter = Reporter(setup, [*sinks, ProgressView(advance)])
-        was_interrupted = _decode(setup, source, reporter, cluster)
+        was_interrupted = _decode(setup, source, [*sinks, ProgressView(advance)], cluster)
     if was_interrupted:
         raise RuntimeError("interrupted before the end of the recording")
     if isinstance(view, PayloadView):
@@ -111,19 +110,23 @@ def command(
 
 
 def _decode(
-    setup: "Config", source: "SigmfSource", reporter: "Reporter", cluster: str | None
+    setup: "Config", source: "SigmfSource", sinks: Sequence["Sink"], cluster: str | None
 ) -> bool:
     """Returns whether a signal cut it short."""
+    from beamlock.service.reporter import Reporter
+
     if cluster:
         from beamlock_tools.cluster.decode import decode_on_cluster
 
-        decode_on_cluster(cluster, setup, source, reporter)
+        decode_on_cluster(cluster, setup, source, Reporter(setup, sinks))
         return False
     from beamlock.service.engine import Engine
     from beamlock.service.pipeline import Pipeline
     from beamlock.service.signals import StopRequest
 
     engine = Engine(setup)
+    # Made last, so that `uptime_s` is the time that decoding took.
+    reporter = Reporter(setup, sinks)
     with StopRequest() as stop:
         Pipeline(engine, source, reporter, threaded=False).run(stop)
     return stop()
