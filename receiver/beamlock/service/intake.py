@@ -54,8 +54,12 @@ class Intake:
             self._read()
 
     def stop(self) -> None:
-        """Read no more. The events so far remain."""
+        """Begin no further read. The events so far remain."""
         self._stopped = True
+
+    def finish(self) -> None:
+        """Stop, and wait for the event of a read that is under way."""
+        self.stop()
 
     def close(self) -> None:
         self.stop()
@@ -121,6 +125,7 @@ class ThreadedIntake(Intake):
         self.bell.setblocking(False)
         self._bell_push.setblocking(False)
         self._rung = False
+        self._stop_wait_s = _STOP_WAIT_S
         self._room = threading.Event()
         self._thread = threading.Thread(target=self._run, name="intake", daemon=True)
         self._thread.start()
@@ -142,14 +147,16 @@ class ThreadedIntake(Intake):
         self._rung = False
 
     def stop(self) -> None:
-        if not self._stopped:
-            super().stop()
-            self._room.set()
-            self._thread.join(_STOP_WAIT_S)
+        super().stop()
+        self._room.set()
+
+    def finish(self) -> None:
+        self.stop()
+        self._thread.join(self._stop_wait_s)
+        self._stop_wait_s = STALL_S  # One that is stuck is not worth a second wait.
 
     def close(self) -> None:
-        self.stop()
-        self._thread.join(STALL_S)
+        self.finish()
         self.bell.close()
         self._bell_push.close()
 

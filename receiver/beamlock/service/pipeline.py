@@ -5,7 +5,6 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -21,8 +20,9 @@ from beamlock.service.scheduler import Run, Scheduler
 from beamlock.service.sizing import resized, size_up
 from beamlock.service.workers.jobs import Job, Outcome
 from beamlock.service.workers.pool import Pool, Ticket
+from beamlock.service.workers.runner import Announce, JobRunner
 from beamlock_drivers.sigmf.source import SigmfSource
-from beamlock_drivers.source import Chunk, End, Source
+from beamlock_drivers.source import Chunk, End, IntegerSource, Source
 
 # What a live receiver gives up as it falls behind, by the share of the ring in use: the cheapest
 # loss first, and the last early enough that the reader never has to wait.
@@ -34,7 +34,7 @@ _SKIP_SAMPLES_AT = 0.8
 # How long a small job may wait to grow: little beside a latency of 10 ms, long beside a hand-over.
 _GATHER_S = 0.002
 # A stream that fills no stretch in this time has its frames taken early, by idle workers.
-_SLOW_STREAM_S = 0.003
+_SLOW_STREAM_S = 0.005
 # As often as a display can use.
 _SCOPE_PERIOD_S = 0.2
 
@@ -110,12 +110,17 @@ class Pipeline:
         self._scheduler.change_stretches(engine.stretches)
         self._collector.sequencer.reconfigure(engine.config, engine.stretches.standard)
         self._reporter.reconfigure(engine.config)
-        self._pool.renew(partial(engine.runner, self._store))
+        self._pool.renew(self._runner)
         reloader.accept(engine.config)
 
     def _start_pool(self) -> Pool:
-        make_runner, sizing = partial(self._engine.runner, self._store), self._sizing
-        return Pool(make_runner, sizing.workers, sizing.timeout_s, self._selector)
+        return Pool(self._runner, self._sizing.workers, self._sizing.timeout_s, self._selector)
+
+    def _runner(self, announce: Announce) -> JobRunner:
+        """Runs in a new worker, whose first frames would wait for each page that they touch."""
+        if self._threaded and isinstance(self._store, Ring):
+            self._store.prepare(0, 0, isinstance(self._source, IntegerSource))
+        return self._engine.runner(self._store, announce)
 
     def _start_intake(self) -> Intake:
         if self._in_place and isinstance(self._source, SigmfSource):
@@ -148,7 +153,7 @@ class Pipeline:
             return 0.0
         if self._pool.idle and self._scheduler.ready_instants:
             return _GATHER_S
-        return _SLOW_STREAM_S if self._unseen else STALL_S
+        return _SLOW_STREAM_S if self._unseen and self._threaded else STALL_S
 
     def _share_behind(self, position: int) -> float:
         """A live reader's lead over `position`, as a share of the most that the ring allows."""
@@ -159,7 +164,7 @@ class Pipeline:
 
     def _take_events(self, *, stopping: bool) -> None:
         if stopping:
-            self._intake.stop()
+            self._intake.finish()
         events = self._intake.events
         for _ in range(len(events)):
             if self._reading:
@@ -198,6 +203,8 @@ class Pipeline:
                 self._skip()
         while ready := scheduler.ready_instants:
             is_due = not scheduler.can_grow or now - self._dealt_at >= _GATHER_S
+            if self._is_looking_early and ready < sizing.step_instants:
+                return  # or this job would decode the same frames again
             if pool.idle and (is_due or ready >= sizing.least_job_instants):
                 share = max(ready // pool.idle, sizing.least_job_instants)
             elif ready >= sizing.step_instants and pool.has_room:
@@ -210,6 +217,11 @@ class Pipeline:
             if not scheduler.is_empty:
                 self._give(*scheduler.deal_early(self._unseen), now)
             self._unseen = None
+
+    @property
+    def _is_looking_early(self) -> bool:
+        newest = self._dealt[-1][1] if self._dealt else None
+        return bool(newest and newest.job.early == "slow" and newest.outcome is None)
 
     def _give(self, run: Run, job: Job, now: float) -> None:
         behind = self._share_behind(job.position)
