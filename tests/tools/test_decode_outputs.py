@@ -4,11 +4,13 @@ import base64
 import json
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
 from PIL import Image
 
+from beamlock.service.engine import Engine
 from beamlock_drivers.sigmf.writer import SigmfWriter
 from beamlock_tools.local_daemon import to_toml
 from support.service import ANTENNAS, beamlock, decode_here, sent, small_capture, small_config
@@ -42,6 +44,19 @@ def test_one_users_bytes_or_messages(capture):
     assert done.stdout == b"".join(data for user, data in sent(small_capture()[1]) if user == 1)
     lines = decode_here(*capture, "--json", "--user", 0).splitlines()
     assert {json.loads(line).get("user") for line in lines} == {0, None}
+
+
+def test_the_uptime_leaves_out_the_loading_of_kernels(capture, monkeypatch):
+    load, loaded_at = Engine.__init__, []
+
+    def noted(self, config):
+        load(self, config)
+        time.sleep(0.5)
+        loaded_at.append(time.monotonic())
+
+    monkeypatch.setattr(Engine, "__init__", noted)
+    status = json.loads(decode_here(*capture, "--json").splitlines()[-1])
+    assert 0 < status["uptime_s"] <= time.monotonic() - loaded_at[0]
 
 
 def test_a_reader_may_leave_but_a_full_disk_is_named(capture):
