@@ -10,7 +10,8 @@ from beamlock.dtypes import Samples
 class Deferred:
     """Stands for [instant, antenna]. A large array's frame is then converted into the cache."""
 
-    convert: Callable[[range], Samples]
+    convert: Callable[[range, int | None], Samples]
+    """Of so many antennas, or with None of all."""
     positions: range
 
     def __len__(self) -> int:
@@ -24,4 +25,9 @@ AnySamples = Samples | Deferred
 
 
 def at_hand(samples: AnySamples) -> Samples:
-    return samples.convert(samples.positions) if isinstance(samples, Deferred) else samples
+    return first_antennas(samples, None)
+
+
+def first_antennas(samples: AnySamples, least: int | None) -> Samples:
+    """With the other antennas too, where that costs nothing."""
+    return samples.convert(samples.positions, least) if isinstance(samples, Deferred) else samples

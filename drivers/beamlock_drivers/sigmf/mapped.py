@@ -24,6 +24,7 @@ class MappedFile:
         self._map_start = offset - self._offset
         self._map: mmap.mmap | None = None
         self._held_from = 0
+        self._populated = range(0)
         if not path.is_file():  # opening a pipe would wait for its writer
             raise InputError(f"{name} is missing, or is not a plain file")
         available = max(0, path.stat().st_size - offset)
@@ -54,11 +55,14 @@ class MappedFile:
 
     def populate(self, offset: int, length: int) -> None:
         """Map these pages in one call: quicker than a fault for each, and prefetching needs it."""
-        if self._map is not None and sys.platform == "linux":
-            before = (self._offset + offset) % mmap.PAGESIZE
+        start, end = self._offset + offset, self._offset + offset + length
+        # Windows overlap, and a page that is mapped already costs nearly as much as a new one.
+        start = self._populated.stop if start in self._populated else start
+        self._populated = range(self._offset + offset, max(start, end))
+        if self._map is not None and sys.platform == "linux" and start < end:
+            start -= start % mmap.PAGESIZE
             with contextlib.suppress(OSError):
-                start = self._offset + offset - before
-                self._map.madvise(_MADV_POPULATE_READ, start, length + before)
+                self._map.madvise(_MADV_POPULATE_READ, start, end - start)
 
     def release(self, offset: int) -> None:
         """Take the pages before `offset` out of this process's memory."""

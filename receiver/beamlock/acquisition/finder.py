@@ -10,6 +10,7 @@ import numpy as np
 
 from beamlock.acquisition.confirm import Confirmer, Found
 from beamlock.acquisition.quiet import QuietGate
+from beamlock.acquisition.scout import LEAST_ANTENNAS, Scout
 from beamlock.acquisition.search import SegmentSearch, standing_out
 from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
@@ -17,9 +18,10 @@ from beamlock.deferred import AnySamples
 from beamlock.dtypes import Floats, Samples
 from beamlock.waveform.layout import Layout
 
-# In a full band each stretch searches half a frame before it can foresee the rest. But a frame
-# may have to wait for its stretch's end.
-_STRETCH_FRAMES = 6
+# Each stretch must find its first frame unaided, but a frame may have to wait for its stretch's
+# end. So a stretch has as many frames as fit in so many antenna-samples, within these bounds.
+_STRETCH_ANTENNA_SAMPLES = 1 << 20
+_LEAST_STRETCH_FRAMES, _MOST_STRETCH_FRAMES = 2, 6
 # A user with this much of its best evidence has most of its paths within the window.
 _NEAR_SHARE = 0.5
 
@@ -38,10 +40,17 @@ class FrameFinder:
         self._read, self._gate = WindowReader(config), QuietGate(config)
         self._confirmer = Confirmer(config, layout)
         self._search = SegmentSearch(config, layout, self._confirmer.law)
+        self._scout = (
+            Scout(config, layout, self._search.instants)
+            if self._antennas >= LEAST_ANTENNAS
+            else None
+        )
         # A prefix repeats the training's end, which makes a weaker peak one block early.
         self._peak_span = waveform.fft_size + 2 * self._taps
+        frames = _STRETCH_ANTENNA_SAMPLES // (waveform.frame_samples * self._antennas)
+        frames = min(max(frames, _LEAST_STRETCH_FRAMES), _MOST_STRETCH_FRAMES)
         # One block more, or frames sent back to back could all lie on a border.
-        self.stretch_samples = _STRETCH_FRAMES * waveform.frame_samples + waveform.block_samples
+        self.stretch_samples = frames * waveform.frame_samples + waveform.block_samples
         self.same_frame_samples = waveform.block_samples
         margin = 2 * self._taps + self._read.margin_samples
         self.before_samples = waveform.block_samples + margin + self._gate.before_samples
@@ -55,6 +64,8 @@ class FrameFinder:
         standing_out(self._search(silence, np.arange(1)), *self._confirmer.levels)
         self._confirmer.warm_up(silence[: self._waveform.fft_size])
         self._gate.warm_up(self._antennas)
+        if self._scout:
+            self._scout(silence, 0, 1)
 
     def find(self, samples: AnySamples, first_sample: int, start: int, stop: int) -> list[Found]:
         """The frames that begin from `start` to `stop`, in order, cut-short ones too.
@@ -68,6 +79,8 @@ class FrameFinder:
         walk = _Walk(samples, first_sample, earliest, self._users)
         for run in self._gate(samples, first_sample, earliest, latest):
             walk.cursor = max(walk.cursor, run.start - self._taps)
+            if self._scout and run.start == earliest:
+                self._skip_ahead(walk, self._scout)
             while (cursor := max(walk.cursor, min(walk.free_from))) < run.stop:
                 walk.cursor, due, walk.due = cursor, walk.due, None
                 if due is None or cursor > due or not self._take_whole(walk, due, reach=1):
@@ -86,6 +99,12 @@ class FrameFinder:
         if found := self._confirmer.unsearched(block, start, reach):
             self._take(walk, found)
         return found is not None
+
+    def _skip_ahead(self, walk: "_Walk", scout: Scout) -> None:
+        """Nobody can have begun a frame within a frame's length before one of all users."""
+        first = walk.cursor + self._waveform.cyclic_prefix - walk.first_sample
+        count = self._waveform.frame_samples - 2 * self._taps
+        self._take_whole(walk, walk.cursor + scout(walk.samples, first, count) - first, self._taps)
 
     def _search_segment(self, walk: "_Walk", stop: int) -> None:
         origin, span, size = walk.cursor, self._peak_span, self._waveform.fft_size

@@ -45,8 +45,8 @@ class Window:
         self._fill(job, done, floats[done - low :])
         return floats
 
-    def _converted_copy(self, job: Job, positions: range) -> Samples:
-        floats = np.empty((len(positions), self._shape[1]), np.complex64)
+    def _converted_copy(self, job: Job, positions: range, antennas: int | None) -> Samples:
+        floats = np.empty((len(positions), antennas or self._shape[1]), np.complex64)
         self._fill(job, positions.start, floats)
         return floats
 
@@ -62,19 +62,24 @@ class Window:
         store = cast(IntegerStore, self._store)
         store.prepare(position, len(out), full_scale is not None)
         if full_scale is None:
-            out[:] = store.view(position, len(out))
+            out[:] = store.view(position, len(out))[:, : out.shape[1]]
         else:
-            integers = store.view_ci16(position, len(out)).reshape(-1)
+            integers, floats = store.view_ci16(position, len(out)), out.view(np.float32)
+            # Whole instants follow each other, so they make one long row.
+            rows = 1 if out.shape[1] == self._shape[1] else len(out)
+            integers = integers.reshape(rows, -1)
             integers.flags.writeable = False
-            scale_into(out.reshape(-1).view(np.float32), integers, np.float32(1 / full_scale))
+            scale_into(floats.reshape(rows, -1), integers, np.float32(1 / full_scale))
 
 
 def warm_up() -> None:
-    scale_into(np.zeros(1, np.float32), np.frombuffer(bytes(2), np.int16), np.float32(1))
+    integers = np.frombuffer(bytes(2), np.int16).reshape(1, 1)
+    scale_into(np.zeros((1, 1), np.float32), integers, np.float32(1))
 
 
 @kernel
 def scale_into(out: Floats, integers: NDArray[np.int16], step: np.float32) -> None:
-    """out[i] = step · integers[i], in one pass where NumPy takes two."""
-    for index in range(out.size):
-        out[index] = step * np.float32(integers[index])
+    """out[r, i] = step · integers[r, i], in one pass where NumPy takes two."""
+    for row in range(out.shape[0]):
+        for index in range(out.shape[1]):
+            out[row, index] = step * np.float32(integers[row, index])

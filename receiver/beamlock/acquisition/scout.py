@@ -1,0 +1,87 @@
+"""A cheap guess at where a full band's next frame begins. A wrong one costs only its test."""
+
+import math
+
+import numpy as np
+
+from beamlock.config import Config
+from beamlock.deferred import AnySamples, first_antennas
+from beamlock.dtypes import Floats, Samples, read_only
+from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
+from beamlock.simd.jit import kernel, subkernel
+from beamlock.simd.lanes import LANES, power
+from beamlock.simd.memory import broadcast, complex_lanes, load, store, total
+from beamlock.waveform.layout import Layout
+
+LEAST_ANTENNAS = LANES
+
+
+class Scout:
+    """Correlates one vector of antennas, as they are, with the sum of all users' training."""
+
+    def __init__(self, config: Config, layout: Layout, segment_instants: int) -> None:
+        size = config.waveform.fft_size
+        self._size, self._taps = size, config.taps
+        everyone = np.sum([layout.training(user.id) for user in config.users], axis=0)
+        # Half a carrier off, a correlation still has 40% of its power.
+        reach = math.ceil(config.sync.max_cfo - 0.5)
+        cycles = np.outer(np.arange(-reach, reach + 1), np.arange(size) / size)
+        expected = layout.blocks(everyone[None]) * np.exp(2j * np.pi * cycles)
+        matched = np.fft.fft(expected, segment_instants).conj()
+        matched[:, 0] = 0  # a radio's DC
+        self._matched = np.ascontiguousarray(
+            matched[:, bit_reversed(segment_instants)], np.complex64
+        )
+        self._twiddles, self._work = (
+            twiddle_factors(segment_instants),
+            complex_lanes(2, segment_instants),
+        )
+
+    def __call__(self, samples: AnySamples, first: int, count: int) -> int:
+        """Of `count` FFT windows, from `samples[first]` on, the one most like a training block."""
+        low, stop = max(first, 0), max(first + count + self._size + self._taps, 0)
+        some = read_only(first_antennas(samples[low:stop], LANES))
+        return low + _best_window(
+            some, self._twiddles, self._matched, self._size, self._taps, self._work
+        )
+
+
+@kernel
+def _best_window(
+    samples: Samples, twiddles: Samples, matched: Samples, size: int, taps: int, work: Floats
+) -> int:
+    """The p with the most Σ over `taps` lags l and 16 antennas of |correlation(p + l)|².
+
+    `samples` is [instant, antenna], `matched` is [trial CFO, bin], and `work[2, bin]` is scratch.
+    """
+    spectra, lags, instants = work[0], work[1], matched.shape[1]
+    positions, step = len(samples) - size - taps, instants - size - taps
+    best, most = 0, 0.0
+    for origin in range(0, positions, step):
+        there = min(instants, len(samples) - origin)
+        for instant in range(there):
+            store(load(samples, origin + instant), spectra, instant)
+        for instant in range(there, instants):
+            store(broadcast(0j), spectra, instant)
+        fft(spectra, twiddles)
+        for trial in range(len(matched)):
+            for bin_ in range(instants):
+                store(load(spectra, bin_) * matched[trial, bin_], lags, bin_)
+            inverse_fft(lags, twiddles)
+            position, score = _strongest(lags, min(step, positions - origin), taps)
+            if score > most:
+                best, most = origin + position, score
+    return best
+
+
+@subkernel
+def _strongest(lags: Floats, positions: int, taps: int) -> tuple[int, float]:
+    """Where `taps` rows of lanes in a row hold most power, and how much."""
+    held, best, most = broadcast(0.0), 0, 0.0
+    for lag in range(taps):
+        held += power(load(lags, lag))
+    for position in range(positions):
+        if total(held) > most:
+            best, most = position, total(held)
+        held += power(load(lags, position + taps)) - power(load(lags, position))
+    return best, most
