@@ -17,7 +17,8 @@ class Sounding(NamedTuple):
     """The share of the user's power that those paths explain."""
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+# No slots here or in `Frame`: with them, the way back from a worker takes several times as long.
+@dataclass(frozen=True, kw_only=True)
 class UserResult:
     """One user heard in one frame. Unknown values are None; CFOs are in carrier spacings."""
 
@@ -74,7 +75,7 @@ class UserResult:
         return [] if self.payload is None else [(self.sequence, self.payload), *self.more_packets]
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Frame:
     """One frame, and the users heard in it in the configuration's order."""
 

@@ -13,7 +13,7 @@ from beamlock.results import Frame, UserResult
 from beamlock.standard import Standard
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Undecoded(Frame):
     """Keeps the place of a frame that was found, but that gave no result."""
 

@@ -10,7 +10,7 @@ from beamlock.standard import Standard
 _LEAST_JOB_ANTENNA_SAMPLES = 1 << 18
 # Larger jobs would push the ring out of the cache, which a recording read in place cannot do.
 _JOB_ANTENNA_SAMPLES = 1 << 20
-_IN_PLACE_JOB_ANTENNA_SAMPLES = 1 << 22
+_IN_PLACE_JOB_ANTENNA_SAMPLES = 1 << 23
 # A job's margin is read twice, so a full job is several times as long as it.
 _JOB_TO_MARGIN = 4
 # Each worker has a job in hand and one waiting, while a third is being read.
