@@ -134,7 +134,7 @@ def check_speed(samples: Samples, config: Config, *, live: bool) -> Finding:
     text = f"decoding this traffic takes {needed:.2f} of {usable} cores"
     if needed <= _COMFORTABLE_LOAD * usable:
         return Finding("speed", "ok", text)
-    outcome = "frames will be dropped" if live else "slower than real time"
+    outcome = "frames will be dropped" if live else "too much to receive it live"
     return Finding(
         "speed",
         "problem" if live else "note",
