@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from beamlock.acquisition.search import matched_spectra
 from beamlock.config import Config
 from beamlock.deferred import AnySamples, first_antennas
 from beamlock.dtypes import Floats, Samples, read_only
-from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
+from beamlock.simd.fft import fft, inverse_fft, twiddle_factors
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, power
 from beamlock.simd.memory import broadcast, complex_lanes, load, store, total
@@ -20,30 +21,21 @@ class Scout:
     """Correlates one vector of antennas, as they are, with the sum of all users' training."""
 
     def __init__(self, config: Config, layout: Layout, segment_instants: int) -> None:
-        size = config.waveform.fft_size
-        self._size, self._taps = size, config.taps
+        self._size, self._taps = config.waveform.fft_size, config.taps
         everyone = np.sum([layout.training(user.id) for user in config.users], axis=0)
         # Half a carrier off, a correlation still has 40% of its power.
         reach = math.ceil(config.sync.max_cfo - 0.5)
-        cycles = np.outer(np.arange(-reach, reach + 1), np.arange(size) / size)
-        expected = layout.blocks(everyone[None]) * np.exp(2j * np.pi * cycles)
-        matched = np.fft.fft(expected, segment_instants).conj()
-        matched[:, 0] = 0  # a radio's DC
-        self._matched = np.ascontiguousarray(
-            matched[:, bit_reversed(segment_instants)], np.complex64
-        )
-        self._twiddles, self._work = (
-            twiddle_factors(segment_instants),
-            complex_lanes(2, segment_instants),
-        )
+        cfos = np.arange(-reach, reach + 1, dtype=float)
+        self._matched = matched_spectra(layout.blocks(everyone[None]), cfos, segment_instants)[0]
+        self._matched[:, 0] = 0  # a radio's DC
+        self._work = complex_lanes(2, segment_instants)
 
     def __call__(self, samples: AnySamples, first: int, count: int) -> int:
         """Of `count` FFT windows, from `samples[first]` on, the one most like a training block."""
         low, stop = max(first, 0), max(first + count + self._size + self._taps, 0)
         some = read_only(first_antennas(samples[low:stop], LANES))
-        return low + _best_window(
-            some, self._twiddles, self._matched, self._size, self._taps, self._work
-        )
+        twiddles = twiddle_factors(self._matched.shape[1])
+        return low + _best_window(some, twiddles, self._matched, self._size, self._taps, self._work)
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from beamlock.config import Config
-from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.dtypes import Doubles, Floats, Indices, Samples
 from beamlock.simd.fft import bit_reversed, inverse_fft, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import larger, power
@@ -18,6 +18,15 @@ _LEAST_POWER = 1e-3
 _SEGMENT_BLOCKS, _LEAST_INSTANTS = 4, 512
 
 
+def matched_spectra(blocks: Samples, cfos: Doubles, instants: int) -> Samples:
+    """[row, trial CFO, bit-reversed bin]: what correlates a segment with `blocks[row, instant]`."""
+    size = blocks.shape[1]
+    cycles = np.outer(cfos, np.arange(size) / size)
+    expected = blocks[:, None] * np.exp(2j * np.pi * cycles).astype(np.complex64)
+    matched = np.fft.fft(expected, instants).conj()
+    return np.ascontiguousarray(matched[..., bit_reversed(instants)], np.complex64)
+
+
 class SegmentSearch:
     """Scores the first `positions` instants of `instants` samples as the start of an FFT window."""
 
@@ -30,14 +39,10 @@ class SegmentSearch:
             layout, config.array.antennas, self.instants, config.sync.max_cfo
         )
         training = layout.blocks(np.array([layout.training(user.id) for user in config.users]))
-        cycles = np.outer(law.cfo_grid(config.sync.max_cfo), np.arange(size) / size)
-        expected = training[:, None] * np.exp(2j * np.pi * cycles).astype(np.complex64)
         # Scaled so that a window's correlation power over its energy is the share.
         scale = np.float32(np.sqrt(layout.carriers.size * (size + config.taps) / size**3))
-        matched = np.fft.fft(expected * scale, self.instants).conj()
-        self._matched = np.ascontiguousarray(
-            matched[..., bit_reversed(self.instants)], np.complex64
-        )
+        cfos = law.cfo_grid(config.sync.max_cfo)
+        self._matched = matched_spectra(training * scale, cfos, self.instants)
         self._work = complex_lanes(self.instants)
         self._to_share = real_lanes(self.positions)
 
