@@ -1,9 +1,9 @@
 """How many workers, how large a job and how long a ring."""
 
-import os
 from dataclasses import dataclass, replace
 
 from beamlock.config import Config
+from beamlock.cores import core_count
 from beamlock.standard import Standard
 
 # Handing a job over costs the scheduler about what one FFT over a quarter of this does.
@@ -30,12 +30,6 @@ _FEW_CORES = 4
 _LEAST_TIMEOUT_S = 5.0
 _TIMEOUT_S_PER_ANTENNA_SAMPLE = 2e-6
 _SAMPLE_BYTES = 8
-
-
-def core_count() -> int:
-    """How many cores this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
 
 
 def worker_count(config: Config) -> int:

@@ -10,6 +10,8 @@ from pathlib import Path
 import msgspec
 import psutil
 
+from beamlock.cores import core_count
+
 _VECTOR_UNITS = {"avx512f": "AVX-512", "avx2": "AVX2", "sse2": "SSE2", "asimd": "NEON"}
 _PACKAGES = ("beamlock", "numpy", "scipy", "numba", "pyfftw", "pyzmq")
 _CPUS = Path("/sys/devices/system/cpu")
@@ -44,7 +46,7 @@ def this_machine() -> Machine:
         processor += f" (family {facts['cpu family']}, model {facts.get('model')})"
     return Machine(
         processor=processor,
-        cores=len(os.sched_getaffinity(0)),
+        cores=core_count(),
         vector_unit=next((v for k, v in _VECTOR_UNITS.items() if k in flags), "unknown vectors"),
         cache_mb=cache_bytes() / 2**20,
         memory_gb=round(psutil.virtual_memory().total / 2**30, 1),
@@ -61,14 +63,14 @@ def cache_bytes() -> int:
 
 
 def usable_cores() -> list[int]:
-    """One hardware thread of each physical core that this process may use."""
+    """One hardware thread of each physical core that this process may use, within its quota."""
     cores: dict[str, int] = {}
     for cpu in sorted(os.sched_getaffinity(0)):
         siblings = str(cpu)
         with suppress(OSError):
             siblings = (_CPUS / f"cpu{cpu}/topology/thread_siblings_list").read_text()
         cores.setdefault(siblings, cpu)
-    return list(cores.values())
+    return list(cores.values())[-core_count() :]
 
 
 @contextmanager

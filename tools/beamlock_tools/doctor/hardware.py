@@ -9,8 +9,8 @@ import beamlock
 from beamlock import Config, UserResult
 from beamlock.antennas.calibration import load_calibration
 from beamlock.antennas.wiring import WiringCheck
+from beamlock.cores import core_count
 from beamlock.dtypes import Doubles, Samples
-from beamlock.service.sizing import core_count
 from beamlock_tools.doctor.disturbances import decibels
 from beamlock_tools.doctor.finding import Finding, name_antennas
 from beamlock_tools.lab.alignment import whole_sample_lags

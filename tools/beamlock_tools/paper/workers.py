@@ -9,6 +9,8 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
+from beamlock.cores import core_count
+
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
@@ -22,8 +24,7 @@ def open_mapper(workers: int | None, cluster: str | None) -> Iterator[Mapper]:
             yield connection.map
         return
     if workers is None:
-        has_affinity = hasattr(os, "sched_getaffinity")
-        workers = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count()
+        workers = core_count()
     if workers == 1:
         yield map
         return
