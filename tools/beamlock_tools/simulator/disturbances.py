@@ -1,4 +1,4 @@
-"""What befalls the samples at set times: strangers' noise, and steps of the gain."""
+"""What befalls the samples at set times: strangers' noise and packets, and steps of the gain."""
 
 import math
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.dtypes import Samples
+from beamlock_tools.simulator.bluetooth import received_packet
 from beamlock_tools.simulator.channels import complex_normal, phasors
 from beamlock_tools.simulator.frontend import Radios
 from beamlock_tools.simulator.scene import Scene, Span, bounds
@@ -33,8 +34,9 @@ class Disturbances:
 
     def __init__(self, scene: Scene, radios: Radios) -> None:
         self._scene, self._radios = scene, radios
-        seeds = np.random.SeedSequence([scene.seed, 3]).spawn(3)
-        self._burst_rng, self._step_rng, self._busy_rng = map(np.random.default_rng, seeds)
+        seeds = np.random.SeedSequence([scene.seed, 3]).spawn(5)
+        self._burst_rng, self._step_rng, self._busy_rng = map(np.random.default_rng, seeds[:3])
+        self._click_rng, self._bluetooth_rng = map(np.random.default_rng, seeds[3:])
         self._busy_stretch, self._is_busy = -1, False
 
     def bursts(self, start: int) -> Iterator[Signal]:
@@ -46,6 +48,22 @@ class Disturbances:
             at = _draw(rng, anywhere if burst.at_samples is None else burst.at_samples)
             wave = self._radios.plane_wave(burst.power_db, burst.doa_deg)
             yield Signal(start + round(at), np.outer(complex_normal(rng, (count,)), wave))
+
+    def clicks(self, start: int, end: int) -> Iterator[Signal]:
+        """The clicks on a frame that is on the air from `start` to `end`."""
+        rng = self._click_rng
+        for click in self._scene.clicks:
+            at = round(_draw(rng, (start, max(end - click.length_samples, start))))
+            wave = self._radios.plane_wave(click.power_db, click.doa_deg)
+            yield Signal(at, np.outer(complex_normal(rng, (click.length_samples,)), wave))
+
+    def bluetooth_packets(self, start: int, end: int) -> Iterator[Signal]:
+        """The packets that begin while a frame is on the air, from `start` to `end`."""
+        rng = self._bluetooth_rng
+        for device in self._scene.bluetooth:
+            at = int(rng.integers(start, end))
+            first_tap, samples = received_packet(rng, device, self._scene.config, self._radios)
+            yield Signal(at + first_tap, samples)
 
     def add_busy_band(self, samples: Samples, first_sample: int) -> None:
         """For pieces in their order."""

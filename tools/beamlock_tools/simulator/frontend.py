@@ -39,6 +39,8 @@ class Radios:
         levels_db = [max(scene.noise_step_db, 0), *(tone.power_db for tone in scene.tones)]
         levels_db += [max(bounds(sender.snr_db)) for sender in scene.senders]
         levels_db += [burst.power_db for burst in scene.bursts]
+        levels_db += [click.power_db for click in scene.clicks]
+        levels_db += [device.power_db for device in scene.bluetooth]
         levels_db += [scene.busy_band.power_db] if scene.busy_band else []
         levels_db += [] if frontend.dc_db is None else [frontend.dc_db]
         total = sum(10 ** (level_db / 10) for level_db in levels_db)

@@ -1,7 +1,7 @@
 """One sender, frame after frame: its payloads, its oscillator and its channel."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from beamlock import Config, Transmitter
 from beamlock.config import User
 from beamlock.dtypes import Doubles, Samples
-from beamlock_tools.simulator.channels import Place, Rays, phasors
+from beamlock_tools.simulator.channels import OneRing, Place, Rays, phasors
 from beamlock_tools.simulator.delay import delay_filters, resample
 from beamlock_tools.simulator.frontend import Radios, unbalance
 from beamlock_tools.simulator.scene import Scene, bounds
@@ -78,8 +78,19 @@ class Link:
         config = scene.config
         if all(user.id != sender.id for user in config.users):
             config = msgspec.structs.replace(config, users=(User(sender.id),))
+        if sender.modulation:
+            own = next(user for user in config.users if user.id == sender.id)
+            own = msgspec.structs.replace(own, modulation=sender.modulation)
+            config = msgspec.structs.replace(config, users=(own,))
         is_wifi = config.waveform.standard == "802.11"
-        self._traffic = (WifiTraffic if is_wifi else _Traffic)(config, sender.id)
+        self._traffic = (
+            WifiTraffic(config, sender.id, sender.rate_mbps, sender.length_bytes)
+            if is_wifi
+            else _Traffic(config, sender.id)
+        )
+        self._channel = scene.channel
+        if sender.doppler_hz is not None and isinstance(scene.channel, OneRing):
+            self._channel = replace(scene.channel, doppler_hz=sender.doppler_hz)
         # Wi-Fi senders wait for each other, but for those with an offset, which collide.
         polite = [s.id for s in scene.senders if is_wifi and bounds(s.offset_samples) == (0, 0)]
         self._turn = (polite.index(sender.id), len(polite)) if sender.id in polite else (0, 1)
@@ -181,7 +192,7 @@ class Link:
             self._elevation_deg = self._elevation_rng.uniform(*bounds(self._sender.elevation_deg))
         room_samples = max(scene.config.taps - 1 - delay_samples, 0)
         place = Place(self._index, doa_deg, room_samples, self._elevation_deg)
-        paths = scene.channel.draw(self._channel_rng, scene.config, place)
+        paths = self._channel.draw(self._channel_rng, scene.config, place)
         first_tap, filters = delay_filters(paths.delay_samples + delay_samples)
         amplitude = math.sqrt(self._radios.noise_power * 10 ** (snr_db / 10))
         first_tap, taps = self._radios.shape(first_tap, amplitude * (filters @ paths.gains), cfo)

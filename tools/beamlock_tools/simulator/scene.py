@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 from beamlock import Config
 from beamlock.antennas.shapes import stated_shape
+from beamlock.config.schema import BITS_PER_SYMBOL, Modulation
 from beamlock_drivers.source import InputError
 from beamlock_tools.simulator.channels import Channel, LineOfSight, OneRing
 
@@ -55,12 +56,23 @@ class Sender:
     leak_dbc: float | None = None
     """Its carrier leaks all the time, this far above its frames' power."""
     elevation_deg: Span = 0.0
+    modulation: Modulation | None = None
+    """What it sends, whatever the configuration says. Not for 802.11."""
+    doppler_hz: float | None = None
+    """Its own Doppler spread, in place of that of the scene's one-ring channel."""
+    rate_mbps: float | None = None
+    """802.11 only: the 802.11a/g rate of all its frames, as at 20 MS/s. By default any rate."""
+    length_bytes: int | None = None
+    """802.11 only: the length of its frames, where that fits in the scene's. By default any."""
 
     def __post_init__(self) -> None:
         _check(self, id=(0, 65535), doa_deg=(0, 360), snr_db=_DECIBELS, cfo=(-2048, 2048))
         _check(self, clock_ppm=(-1000, 1000), phase_noise_deg=(0, 360), activity=(0, 1))
         _check(self, iq_gain_db=(-20, 20), iq_phase_deg=(-90, 90), leak_dbc=_DECIBELS)
         _check(self, elevation_deg=(-90, 90))
+        if self.modulation not in (None, *BITS_PER_SYMBOL):
+            known = ", ".join(BITS_PER_SYMBOL)
+            raise InputError(f"modulation is {self.modulation!r}; it must be one of {known}")
 
 
 @dataclass(frozen=True)
@@ -90,6 +102,37 @@ class NoiseBurst:
 
     def __post_init__(self) -> None:
         _check(self, power_db=_DECIBELS, doa_deg=(0, 360))
+
+
+@dataclass(frozen=True)
+class Click:
+    """A few samples of white noise, which arrive as a plane wave somewhere in every frame."""
+
+    power_db: float
+    """Over the noise at one antenna."""
+    doa_deg: float = 85.0
+    length_samples: int = 10
+
+    def __post_init__(self) -> None:
+        _check(self, power_db=_DECIBELS, doa_deg=(0, 360), length_samples=(1, inf))
+
+
+@dataclass(frozen=True)
+class Bluetooth:
+    """A GFSK packet of 1 Mbit/s that begins in every frame, each time at another whole MHz."""
+
+    power_db: float
+    """Over the noise at one antenna."""
+    doa_deg: float = 85.0
+    channel: Channel = LineOfSight()  # noqa: RUF009 (it is frozen)
+    """Drawn anew for each packet. The default is a plane wave."""
+    duration_us: Span = (126.0, 366.0)
+    """By default from a bare header to a full slot's packet."""
+    hop_mhz: tuple[int, int] = (-8, 8)
+    """The lowest and the highest of its frequencies, from the band's centre."""
+
+    def __post_init__(self) -> None:
+        _check(self, power_db=_DECIBELS, doa_deg=(0, 360), duration_us=(1, 10_000))
 
 
 @dataclass(frozen=True)
@@ -171,6 +214,8 @@ class Scene:
     bursts: tuple[NoiseBurst, ...] = ()
     busy_band: BusyBand | None = None
     gain_step: GainStep | None = None
+    clicks: tuple[Click, ...] = ()
+    bluetooth: tuple[Bluetooth, ...] = ()
 
     def __post_init__(self) -> None:
         _check(self, frames=(0, inf), gap_samples=(0, inf), tail_samples=(0, inf), seed=(0, inf))
@@ -180,6 +225,14 @@ class Scene:
         frame_samples = self.config.waveform.frame_samples
         for sender in self.senders:
             _check(sender, delay_samples=within_a_block, offset_samples=(0, frame_samples))
+            self._check_own_settings(sender)
+        for click in self.clicks:
+            _check(click, length_samples=(1, frame_samples))
+        highest_mhz = (self.config.waveform.sample_rate_hz / 1e6 - 1) / 2
+        for device in self.bluetooth:
+            if highest_mhz < 0:
+                raise InputError("a Bluetooth packet needs a sample rate of 1 MS/s or more")
+            _check(device, hop_mhz=(-highest_mhz, highest_mhz))
         for burst in self.bursts:
             _check(burst, blocks=(0, 1 + self.config.waveform.data_blocks))
             _check(burst, at_samples=(-frame_samples, frame_samples))
@@ -200,6 +253,16 @@ class Scene:
             raise InputError(f"dead_antennas must lie from 0 to {antennas - 1}")
         if self.gain_step and not set(self.gain_step.antennas) <= set(range(antennas)):
             raise InputError(f"a gain step's antennas must lie from 0 to {antennas - 1}")
+
+    def _check_own_settings(self, sender: Sender) -> None:
+        waveform = self.config.waveform
+        _check(sender, doppler_hz=(0, waveform.sample_rate_hz))
+        if sender.doppler_hz is not None and not isinstance(self.channel, OneRing):
+            raise InputError("a sender's doppler_hz needs the one-ring channel")
+        is_wifi = waveform.standard == "802.11"
+        for name in ("modulation",) if is_wifi else ("rate_mbps", "length_bytes"):
+            if getattr(sender, name) is not None:
+                raise InputError(f"a sender of the standard {waveform.standard} takes no {name}")
 
     def without_cfo(self) -> Self:
         """The same channels, payloads and noise from perfectly tuned senders."""

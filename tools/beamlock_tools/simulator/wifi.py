@@ -15,6 +15,7 @@ from beamlock.wifi.ppdu import mac
 from beamlock.wifi.ppdu.encoding import data_spectra, encode, scramble
 from beamlock.wifi.ppdu.headers import Header
 from beamlock.wifi.ppdu.modes import HT_MODES, LEGACY_MODES
+from beamlock_drivers.source import InputError
 from beamlock_tools.simulator.channels import Channel, Place, complex_normal, phasors
 from beamlock_tools.simulator.delay import delay_filters, resample
 
@@ -23,6 +24,8 @@ FORMATS = (
     *(Header(mode, 0, short_guard) for mode in HT_MODES for short_guard in (False, True)),
 )
 """Every rate that is received, as a header that still lacks its length."""
+# A symbol lasts 4 µs.
+_LEGACY_FORMATS = {mode.data_bits / 4: Header(mode, 0) for mode in LEGACY_MODES.values()}
 SHORTEST_DATA_BYTES = 28
 _LONGEST_DATA_BYTES = 1536
 _SEQUENCE_NUMBERS = 4096
@@ -60,21 +63,36 @@ def frame_signal(form: Header, psdu: bytes, seed: int = 1) -> Samples:
 
 
 class WifiTraffic:
-    """One sender's data frames, of any rate and of any length that fits in a scene's frame."""
+    """One sender's data frames: by default of any rate, and any length that fits a scene's."""
 
-    def __init__(self, config: Config, user: int) -> None:
+    def __init__(
+        self,
+        config: Config,
+        user: int,
+        rate_mbps: float | None = None,
+        length_bytes: int | None = None,
+    ) -> None:
+        if rate_mbps is not None and rate_mbps not in _LEGACY_FORMATS:
+            known = ", ".join(f"{rate:g}" for rate in sorted(_LEGACY_FORMATS))
+            raise InputError(f"rate_mbps is {rate_mbps}; it must be one of {known}")
+        if length_bytes is not None and length_bytes < SHORTEST_DATA_BYTES:
+            raise InputError(f"length_bytes is {length_bytes}; the least is {SHORTEST_DATA_BYTES}")
+        self._formats = FORMATS if rate_mbps is None else (_LEGACY_FORMATS[rate_mbps],)
+        self._length_bytes = length_bytes
         address = next((entry.address for entry in config.users if entry.id == user), None)
         self._address = address if address and address != ANY_ADDRESS else made_up_address(user)
         self._room_samples = config.waveform.frame_samples
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[int, bytes, Samples, Samples]:
         """Its frame number `count`: the sequence number, the MAC frame, symbols and samples."""
-        form, seed = FORMATS[rng.integers(len(FORMATS))], int(rng.integers(*_SEEDS))
+        form, seed = self._formats[rng.integers(len(self._formats))], int(rng.integers(*_SEEDS))
         symbols = (self._room_samples - form.data_at) // form.symbol_samples
         # Three bytes hold the service field and the tail.
         most = min(symbols * form.mode.data_bits // 8 - 3, _LONGEST_DATA_BYTES)
         # Evenly on a log scale, since most frames on the air are short.
         length = round(SHORTEST_DATA_BYTES * (most / SHORTEST_DATA_BYTES) ** rng.random())
+        if self._length_bytes is not None:
+            length = min(self._length_bytes, most)
         body = rng.bytes(length - SHORTEST_DATA_BYTES)
         frame = data_frame(self._address, count, body)
         spectra = data_spectra(replace(form, length_bytes=len(frame)), scramble(frame, seed))
