@@ -13,6 +13,7 @@ from beamlock_tools.bench import (
     peers,
     streams,
     throughput,
+    troubles,
     twin,
     untimed,
     wifi,
@@ -45,6 +46,7 @@ ALL: dict[str, Measure] = DEFAULT | {
     "kernels": kernels.kernels,
     "ffts": ffts.ffts,
     "wifi": wifi.wifi,
+    "troubles": troubles.troubles,
 }
 
 

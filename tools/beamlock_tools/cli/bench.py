@@ -9,8 +9,8 @@ def command(
         list[str] | None,
         typer.Argument(
             help="By default: streams speed stages recorded untimed latency memory startup. "
-            "Also: live empty methods numpy peers growth crowds ldpc worst kernels ffts wifi, "
-            "or all.",
+            "Also: live empty methods numpy peers growth crowds ldpc worst kernels ffts wifi "
+            "troubles, or all.",
             show_default=False,
         ),
     ] = None,
