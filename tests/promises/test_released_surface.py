@@ -1,4 +1,7 @@
-"""A program written against a release keeps working. v1/surface.json is what 663092c offered."""
+"""A program written against a release keeps working.
+
+Each folder's surface.json is what `support.surface` found in a release; v1 is 663092c.
+"""
 
 import json
 import subprocess
@@ -9,26 +12,37 @@ import pytest
 
 from support.surface import surface
 
-RELEASED = json.loads((Path(__file__).parent / "v1/surface.json").read_text())
 TODAY = surface()
 
 
+@pytest.fixture(params=["v1", "6ead3de"])
+def release(request):
+    return json.loads((Path(__file__).parent / request.param / "surface.json").read_text())
+
+
+def test_no_public_name_is_gone(release):
+    assert set(release.get("names", release["members"])) <= set(TODAY["names"])
+
+
 @pytest.mark.parametrize("part", ["members", "flags"])
-def test_no_name_field_command_or_flag_is_gone(part):
-    for name, released in RELEASED[part].items():
+def test_no_name_field_command_or_flag_is_gone(release, part):
+    for name, released in release[part].items():
         assert set(released) <= set(TODAY[part][name]), name
 
 
-def test_every_key_keeps_its_default_and_no_new_one_is_required():
-    assert {key: TODAY["keys"].get(key) for key in RELEASED["keys"]} == RELEASED["keys"]
-    assert not [k for k, v in TODAY["keys"].items() if v == "required" != RELEASED["keys"].get(k)]
+def test_every_key_keeps_its_default_and_no_new_one_is_required(release):
+    assert {key: TODAY["keys"].get(key) for key in release["keys"]} == release["keys"]
+    assert not [k for k, v in TODAY["keys"].items() if v == "required" != release["keys"].get(k)]
 
 
-def test_every_call_still_fits():
-    for name, released in RELEASED["signatures"].items():
+def test_every_call_still_fits(release):
+    for name, released in release["signatures"].items():
         today = TODAY["signatures"][name]
-        assert today[: len(released)] == released, name
-        assert all(default is not None for _, _, default in today[len(released) :]), name
+        positional = [each for each in released if "POSITIONAL" in each[1]]
+        assert today[: len(positional)] == positional, name
+        assert all(each in today for each in released), name
+        added = [each for each in today if each not in released]
+        assert all(default is not None or "VAR" in kind for _, kind, default in added), name
 
 
 @pytest.mark.parametrize("module", ["beamlock_tools.accuracy", "beamlock_tools.monitor.cost"])

@@ -2,17 +2,36 @@
 
 import dataclasses
 import inspect
+from contextlib import suppress
 
 import msgspec
 import typer
 
 import beamlock
+from beamlock_tools import simulator
 from beamlock_tools.cli import build_app
+
+# Programs read these and never make them, so their fields count and their constructors do not.
+_ONLY_RETURNED = {
+    "Frame",
+    "UserResult",
+    "simulator.FrameTruth",
+    "simulator.Piece",
+    "simulator.UserTruth",
+}
+
+
+def shown(default):
+    """A dataclass's default instance is shown bare, since it may gain fields."""
+    with suppress(TypeError):
+        if dataclasses.is_dataclass(default) and default == type(default)():
+            return f"{type(default).__name__}()"
+    return repr(default)
 
 
 def parameters(function):
     return [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        [each.name, each.kind.name, None if each.default is each.empty else shown(each.default)]
         for each in inspect.signature(function).parameters.values()
     ]
 
@@ -22,16 +41,30 @@ def members(kind):
     return sorted({*fields, *(name for name in dir(kind) if not name.startswith("_"))})
 
 
+def public_names():
+    """Each public name's object. All but `beamlock`'s own are prefixed with their module."""
+    modules = {
+        "": beamlock,
+        "theory.": beamlock.theory,
+        "stages.": beamlock.stages,
+        "simulator.": simulator,
+    }
+    return {
+        prefix + name: getattr(module, name)
+        for prefix, module in modules.items()
+        for name in module.__all__
+    }
+
+
 def signatures():
-    found = {f"theory.{name}": getattr(beamlock.theory, name) for name in beamlock.theory.__all__}
-    for name in beamlock.__all__:
-        thing = getattr(beamlock, name)
+    found = {}
+    for name, thing in public_names().items():
         if inspect.isclass(thing) and not issubclass(thing, Exception):
             methods = inspect.getmembers(thing, inspect.isfunction)
             found |= {f"{name}.{key}": each for key, each in methods if not key.startswith("_")}
-            if not (dataclasses.is_dataclass(thing) or issubclass(thing, msgspec.Struct)):
+            if not (issubclass(thing, msgspec.Struct) or name in _ONLY_RETURNED):
                 found[name] = thing
-        elif inspect.isfunction(thing):
+        elif callable(thing) and not inspect.isclass(thing):
             found[name] = thing
     return {name: parameters(each) for name, each in found.items()}
 
@@ -57,9 +90,10 @@ def keys():
 
 
 def surface():
-    classes = {name: getattr(beamlock, name) for name in beamlock.__all__}
+    names = public_names()
     return {
-        "members": {name: members(each) for name, each in classes.items() if inspect.isclass(each)},
+        "names": sorted(names),
+        "members": {name: members(each) for name, each in names.items() if inspect.isclass(each)},
         "signatures": signatures(),
         "flags": flags(),
         "keys": keys(),
