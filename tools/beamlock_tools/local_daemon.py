@@ -1,13 +1,16 @@
 """`beamlock run` as a child process, for the commands that drive one."""
 
 import json
+import math
 import os
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections import deque
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,7 +22,10 @@ from beamlock.config.wifi import FIXED_KEYS
 
 ANY_PORT = "tcp://127.0.0.1:*"
 _READY = "publishing on "
+_SIGNALLED, _ENDED = "stopped by a signal", "ended: "
 _STOP_WAIT_S = 15
+_POLL_S = 0.05
+_QUOTED_LINES = 20
 
 
 def to_toml(config: Config) -> str:
@@ -41,10 +47,12 @@ def to_toml(config: Config) -> str:
 class LocalDaemon:
     """Returns once the daemon is ready. With `ANY_PORT` to publish on, `endpoint` names the port.
 
-    `log` holds the last lines of its standard error, which `echo` also passes on.
+    `log` holds the last lines of its standard error, which `echo` also passes on. `timeout_s`
+    bounds the start and `wait_for_end` together.
     """
 
-    def __init__(self, config: Config, *, echo: bool = False) -> None:
+    def __init__(self, config: Config, *, echo: bool = False, timeout_s: float = math.inf) -> None:
+        self._timeout_s, self._started_s = timeout_s, time.monotonic()
         self.log: deque[str] = deque(maxlen=1000)
         self.endpoint = ""
         self._ready = threading.Event()
@@ -56,15 +64,15 @@ class LocalDaemon:
             stdin=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
             text=True,
+            errors="replace",
             env=os.environ | {"PYTHONSAFEPATH": "1"},
         )
         self._reader = threading.Thread(target=self._read_log, args=(echo,), daemon=True)
         self._reader.start()
         try:
-            self._ready.wait()
+            self._wait_until(lambda: self._ready.wait(_POLL_S))
             if not self.endpoint:
-                self.process.wait()
-                self.check()
+                self.wait_for_end()
         except BaseException:
             self.close()
             raise
@@ -110,8 +118,20 @@ class LocalDaemon:
         """Raise if it has failed."""
         if status := self.process.poll():
             self._reader.join(1)
-            last_words = self.log[-1] if self.log else "it gave no reason"
-            raise RuntimeError(f"the daemon stopped with status {status}: {last_words}")
+            if status < 0:
+                raise self._error(f"was killed by signal {-status} ({signal.strsignal(-status)})")
+            errors = [line for line in list(self.log) if line.startswith("error: ")]
+            last_words = (errors or self.log or ["it gave no reason"])[-1]
+            raise self._error(f"stopped with status {status}: {last_words}")
+
+    def wait_for_end(self) -> None:
+        """Wait until it exits. Raise unless that was at the end of its stream."""
+        self._wait_until(lambda: time.sleep(_POLL_S))
+        self.check()
+        self._reader.join(_STOP_WAIT_S)
+        # SIGINT and SIGTERM end it with status 0 too.
+        if _SIGNALLED in self.log or not any(line.startswith(_ENDED) for line in self.log):
+            raise self._error("was stopped before the end of its stream")
 
     def close(self) -> None:
         self.process.terminate()
@@ -120,7 +140,7 @@ class LocalDaemon:
         except subprocess.TimeoutExpired:
             self.process.kill()
             self.process.wait()
-        self._reader.join()
+        self._reader.join(_STOP_WAIT_S)  # A stray child of its own may hold the pipe open.
         self._folder.cleanup()
 
     def __enter__(self) -> Self:
@@ -128,6 +148,19 @@ class LocalDaemon:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _wait_until(self, pause: Callable[[], bool | None]) -> None:
+        """Until it exits, or `pause` returns true."""
+        while self.process.poll() is None and not pause():
+            if time.monotonic() - self._started_s > self._timeout_s:
+                self.process.kill()  # One that hangs would not heed SIGTERM.
+                raise self._error(f"did not finish within {self._timeout_s:g} s")
+
+    def _error(self, what: str) -> RuntimeError:
+        error = RuntimeError(f"the daemon {what}")
+        for line in list(self.log)[-_QUOTED_LINES:]:
+            error.add_note(f"daemon: {line}")
+        return error
 
     def _read_log(self, echo: bool) -> None:
         assert self.process.stderr is not None

@@ -60,6 +60,8 @@ def run_daemon(config: Config, read_config: Callable[[], Config] | None = None) 
         reloader = Reloader(read_config or (lambda: config), hangup, reporter.totals)
         with closing(reloader):
             pipeline.run(stop, reloader)
+        if stop():
+            log.info("stopped by a signal")
         totals = reporter.totals
         log.info(
             "ended: %d packets from %d frames; %d frames dropped, %d samples lost%s",
