@@ -4,8 +4,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/installed
 LOCK := tools/requirements-dev.txt
+LOWEST ?= build/lowest
 
-.PHONY: demo test lint bench lock clean
+.PHONY: demo test lint bench lock lowest clean
 
 demo: $(READY)
 	$(BIN)/beamlock demo
@@ -25,6 +26,13 @@ bench: $(READY)
 lock: $(READY)
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-annotate \
 		--custom-compile-command "make lock" --output-file $(LOCK) pyproject.toml
+
+# The tests, on the oldest versions that pyproject.toml admits. Those have wheels for Python 3.11.
+lowest: $(READY)
+	$(BIN)/uv venv --quiet --allow-existing --python 3.11 $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --exact --upgrade --resolution lowest-direct \
+		--editable '.[dev]'
+	$(LOWEST)/bin/pytest $(or $(TESTS),-n auto --dist loadfile)
 
 clean:
 	rm -rf .venv build dist
