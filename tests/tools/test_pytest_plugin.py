@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -31,7 +32,7 @@ class Method:
 
     def equalize(self, blocks):
         if os.getpid() != self.daemon:
-            pathlib.Path(__file__).with_name("worker").write_text(str(os.getpid()))
+            pathlib.Path(__file__).with_name("worker-%d" % os.getpid()).touch()
             os.kill(self.daemon, {number})
         return []
 """
@@ -99,7 +100,11 @@ def test_a_daemon_ended_in_mid_stream_fails_the_test(replay, tmp_path, monkeypat
     config = with_method(SIGNALLING_METHOD.format(number=int(number)), tmp_path, monkeypatch)
     with pytest.raises(pytest.fail.Exception, match=f"(?s){cause}.*daemon: publishing on"):
         replay(RECORDING, config)
-    assert (tmp_path / "worker").exists()
+    (mark, *_) = tmp_path.glob("worker-*")
+    with suppress(psutil.NoSuchProcess):  # An orphan is no longer among our children.
+        worker = psutil.Process(int(mark.name.removeprefix("worker-")))
+        psutil.wait_procs([worker], timeout=1)
+        assert worker.status() == psutil.STATUS_ZOMBIE
 
 
 def test_a_daemon_that_hangs_is_killed(replay, tmp_path, monkeypatch):
