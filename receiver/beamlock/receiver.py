@@ -13,6 +13,7 @@ from beamlock.dtypes import Samples
 from beamlock.methods.method import Equalizer
 from beamlock.results import Frame
 from beamlock.sequencer import Sequencer
+from beamlock.simd.jit import load_kernels
 from beamlock.standard import Sighting, Wants
 from beamlock.standards import choose_standard
 
@@ -33,9 +34,9 @@ class StretchReceiver:
         """How much to hand to `receive` at once: a whole number of stretches."""
 
     def warm_up(self) -> None:
+        """Load every kernel and make every plan now, so that no frame has to wait for one."""
+        load_kernels()
         self.standard.warm_up()
-        if self._locator:
-            self._locator.warm_up()
 
     def first_stretch(self, first_sample: int) -> int:
         """Where the search of a stream begins. A frame may be placed just before the stream."""

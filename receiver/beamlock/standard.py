@@ -56,7 +56,7 @@ class Standard(Protocol):
     """Whether a frame may begin while another is on air."""
 
     def warm_up(self) -> None:
-        """Compile or load every kernel and plan now, so that no frame has to wait for one."""
+        """Make the FFT plans and tables now, so that no frame has to wait for one."""
 
     def receive(
         self, samples: AnySamples, first_sample: int, start: int, stop: int, wants: Wants

@@ -5,6 +5,7 @@ import csv
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 from msgspec.structs import replace
 
 from beamlock import Packet, Status, Telemetry, load_config
+from beamlock.cache import cache_folder
 from beamlock.config.schema import Publish
 from beamlock_drivers.settings import ZmqSettings
 from beamlock_drivers.sigmf.writer import SigmfWriter
@@ -229,3 +231,26 @@ def test_a_signal_while_the_daemon_starts_ends_it_quietly(tmp_path, number):
     ):
         daemon.send_signal(number)
         assert (daemon.stderr.read(), daemon.wait()) == (b"", 0)
+
+
+def test_compile_fills_the_cache_so_that_decode_compiles_nothing(tmp_path):
+    def beamlock(*arguments):
+        command = [sys.executable, "-m", "beamlock_tools", *arguments]
+        return subprocess.run(command, capture_output=True, text=True, env=settings, cwd=tmp_path)
+
+    subprocess.run([sys.executable, "-m", "beamlock_tools", "compile"], check=True)
+    shutil.copytree(cache_folder() / "v1", tmp_path / "cache/v1")
+    settings = os.environ | {"BEAMLOCK_CACHE_DIR": str(tmp_path / "cache")}
+    for entry in [*tmp_path.glob("cache/v1/scale_into-*"), *tmp_path.glob("cache/v1/fftw-*")]:
+        entry.write_bytes(b"")
+    beamlock("simulate", "air", "--frames=2", "--antennas=8")
+    first, again = beamlock("compile", "air.toml"), beamlock("compile", "air.toml")
+    assert "compiled 1 kernels" in first.stdout, first.stderr
+    assert "this happens once" in first.stderr
+    assert "nothing to compile" in again.stdout
+    before = {path: path.read_bytes() for path in tmp_path.glob("cache/v1/*")}
+    decoded = beamlock("decode", "air.sigmf-meta", "--config=air.toml")
+    assert (decoded.returncode, "compiling" in decoded.stderr) == (0, False)
+    assert {path: path.read_bytes() for path in tmp_path.glob("cache/v1/*")} == before
+    missing = beamlock("compile", "absent.toml")
+    assert (missing.returncode, "absent.toml" in missing.stderr) == (2, True)

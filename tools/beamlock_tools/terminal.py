@@ -19,10 +19,12 @@ def escape(text: str | bytes) -> str:
 
 
 @contextmanager
-def progress(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
-    """Yields `advance(amount)`. A terminal gets a bar, a log a line every ten seconds."""
+def progress(
+    description: str, total: float | None, period_s: float = _PLAIN_PROGRESS_PERIOD_S
+) -> Iterator[Callable[[float], None]]:
+    """Yields `advance(amount)`. A terminal gets a bar, a log a line in each period."""
     if not sys.stderr.isatty():
-        yield _plain_progress(description, total)
+        yield _plain_progress(description, total, period_s)
         return
     from rich.console import Console
     from rich.progress import Progress
@@ -38,15 +40,17 @@ def progress(description: str, total: float | None) -> Iterator[Callable[[float]
         yield lambda amount: bar.advance(task, amount)
 
 
-def _plain_progress(description: str, total: float | None) -> Callable[[float], None]:
+def _plain_progress(
+    description: str, total: float | None, period_s: float
+) -> Callable[[float], None]:
     done = 0.0
-    due = time.monotonic() + _PLAIN_PROGRESS_PERIOD_S
+    due = time.monotonic() + period_s
 
     def advance(amount: float) -> None:
         nonlocal done, due
         done += amount
-        if time.monotonic() >= due:
-            due = time.monotonic() + _PLAIN_PROGRESS_PERIOD_S
+        if amount and time.monotonic() >= due:
+            due = time.monotonic() + period_s
             share = f"{done / total:.0%}" if total else f"{done:,.0f}"
             print(f"{description}: {share}", file=sys.stderr, flush=True)
 

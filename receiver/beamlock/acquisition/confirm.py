@@ -79,7 +79,6 @@ class Confirmer:
         return alone, law.least_evidence(beams * users, log_rate - users * log_trials)
 
     def warm_up(self, block: Samples) -> None:
-        self.unsearched(block, 0, 0)
         self._fitted_users(block)
 
     def __call__(

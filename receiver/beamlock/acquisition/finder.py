@@ -59,13 +59,7 @@ class FrameFinder:
         """No sample further than this from a frame's start can change what is found of it."""
 
     def warm_up(self) -> None:
-        """Compile or load the kernels."""
-        silence = np.zeros((self._search.instants, self._antennas), np.complex64)
-        standing_out(self._search(silence, np.arange(1)), *self._confirmer.levels)
-        self._confirmer.warm_up(silence[: self._waveform.fft_size])
-        self._gate.warm_up(self._antennas)
-        if self._scout:
-            self._scout(silence, 0, 1)
+        self._confirmer.warm_up(np.zeros((self._waveform.fft_size, self._antennas), np.complex64))
 
     def find(self, samples: AnySamples, first_sample: int, start: int, stop: int) -> list[Found]:
         """The frames that begin from `start` to `stop`, in order, cut-short ones too.

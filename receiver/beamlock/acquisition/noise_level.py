@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from beamlock.config import Config
-from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.dtypes import Floats, Indices, Samples, Samples2
 from beamlock.simd.comb import COMB_INSTANTS, COMB_VARIANCE, LEAST_POWER, comb_levels
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES
@@ -39,7 +39,7 @@ def proof_samples(config: Config) -> float:
 
 @kernel
 def noise_level(
-    samples: Samples, end: int, cell: int, history: int, needed: int, size: int, prefix: int
+    samples: Samples2, end: int, cell: int, history: int, needed: int, size: int, prefix: int
 ) -> Floats:
     """Each antenna's combed noise power in the `history` cells before `end`.
 

@@ -11,7 +11,7 @@ import numpy as np
 from beamlock.acquisition.noise_level import noise_level, proof_samples
 from beamlock.config import Config
 from beamlock.deferred import AnySamples, at_hand
-from beamlock.dtypes import Floats, Samples, read_only
+from beamlock.dtypes import Floats, Floats1, Samples, Samples2, read_only
 from beamlock.simd.comb import COMB_INSTANTS, COMB_VARIANCE, OVERRUN_INSTANTS, comb_levels
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES
@@ -52,10 +52,6 @@ class QuietGate:
         self.after_samples = frame + OVERRUN_INSTANTS
         """How far beyond a start the verdict on it reads."""
 
-    def warm_up(self, antennas: int) -> None:
-        silence = np.zeros((2 * self.before_samples, antennas), np.complex64)
-        self(silence, 0, self.before_samples, self.before_samples + 1)
-
     def __call__(
         self, samples: AnySamples, first_sample: int, start: int, stop: int
     ) -> list[range]:
@@ -86,7 +82,7 @@ def _cut(samples: AnySamples, first: int, stop: int) -> tuple[Samples, int]:
 
 @kernel
 def _possible_runs(
-    samples: Samples, first: int, cell: int, starts: int, covered: int, noise: Floats
+    samples: Samples2, first: int, cell: int, starts: int, covered: int, noise: Floats1
 ) -> np.ndarray:
     """[run, first and beyond the last] of the i < `starts` for which a frame may cover the cells
     from i to i + `covered`. Cell 0 begins at `samples[first]`.

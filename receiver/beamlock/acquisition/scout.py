@@ -7,9 +7,9 @@ import numpy as np
 from beamlock.acquisition.search import matched_spectra
 from beamlock.config import Config
 from beamlock.deferred import AnySamples, first_antennas
-from beamlock.dtypes import Floats, Samples, read_only
+from beamlock.dtypes import Floats, Floats4, Samples1, Samples2, read_only
 from beamlock.simd.fft import fft, inverse_fft, twiddle_factors
-from beamlock.simd.jit import kernel, subkernel
+from beamlock.simd.jit import optional_kernel, require, subkernel
 from beamlock.simd.lanes import LANES, power
 from beamlock.simd.memory import broadcast, complex_lanes, load, store, total
 from beamlock.waveform.layout import Layout
@@ -29,6 +29,7 @@ class Scout:
         self._matched = matched_spectra(layout.blocks(everyone[None]), cfos, segment_instants)[0]
         self._matched[:, 0] = 0  # a radio's DC
         self._work = complex_lanes(2, segment_instants)
+        require(_best_window)
 
     def __call__(self, samples: AnySamples, first: int, count: int) -> int:
         """Of `count` FFT windows, from `samples[first]` on, the one most like a training block."""
@@ -38,9 +39,9 @@ class Scout:
         return low + _best_window(some, twiddles, self._matched, self._size, self._taps, self._work)
 
 
-@kernel
+@optional_kernel
 def _best_window(
-    samples: Samples, twiddles: Samples, matched: Samples, size: int, taps: int, work: Floats
+    samples: Samples2, twiddles: Samples1, matched: Samples2, size: int, taps: int, work: Floats4
 ) -> int:
     """The p with the most Σ over `taps` lags l and 16 antennas of |correlation(p + l)|².
 

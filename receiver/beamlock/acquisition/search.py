@@ -3,7 +3,17 @@
 import numpy as np
 
 from beamlock.config import Config
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import (
+    Doubles,
+    Floats,
+    Floats2,
+    Floats3,
+    Indices,
+    Indices1,
+    Samples,
+    Samples1,
+    Samples3,
+)
 from beamlock.simd.fft import bit_reversed, inverse_fft, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import larger, power
@@ -62,7 +72,7 @@ class SegmentSearch:
 
 
 @kernel
-def standing_out(evidence: Floats, alone: float, together: float) -> tuple[Floats, int]:
+def standing_out(evidence: Floats2, alone: float, together: float) -> tuple[Floats, int]:
     """All users' evidence at each position, 0 unless it deserves a look; and the first that does.
 
     The sum ranks them: the best place holds all users, rather than suits the strongest.
@@ -79,15 +89,15 @@ def standing_out(evidence: Floats, alone: float, together: float) -> tuple[Float
 
 @kernel
 def _correlate(
-    spectra: Floats,
-    twiddles: Samples,
-    matched: Samples,
-    users: Indices,
+    spectra: Floats3,
+    twiddles: Samples1,
+    matched: Samples3,
+    users: Indices1,
     size: int,
     taps: int,
     variance: float,
-    work: Floats,
-    to_share: Floats,
+    work: Floats3,
+    to_share: Floats2,
 ) -> Floats:
     """Σ over beams of max(share − chance, 0)² / variance, as [user, position].
 

@@ -1,19 +1,18 @@
 """The FFT across the antennas, planned once by pyFFTW."""
 
-import os
+import hashlib
 import sys
-from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from importlib.machinery import EXTENSION_SUFFIXES
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from beamlock.cache import cache_folder
+from beamlock.cache import read_entry, write_entry
 from beamlock.dtypes import Samples
+from beamlock.simd.jit.fingerprint import processor
 
 _EXTENSIONS = tuple(EXTENSION_SUFFIXES)
 
@@ -50,24 +49,20 @@ pyfftw = _import_pyfftw()
 
 
 @cache
-def _wisdom_file() -> Path:
-    path = cache_folder() / "fftw-wisdom"
-    with suppress(OSError):
-        pyfftw.import_wisdom((b"", path.read_bytes(), b""))
-    return path
+def _wisdom_key() -> str:
+    """Plans are timed, so they hold only for the processor that they were made on."""
+    digest = hashlib.sha256(f"{pyfftw.__version__} {processor()}".encode())
+    return f"fftw-{digest.hexdigest()[:32]}"
 
 
 def _plan(source: Samples, target: Samples, direction: str) -> Any:
-    path = _wisdom_file()
+    # Read each time, so that what other processes have planned since is kept.
+    if stored := read_entry(_wisdom_key()):
+        pyfftw.import_wisdom((b"", stored, b""))
     known = pyfftw.export_wisdom()[1]
     plan = pyfftw.FFTW(source, target, direction=direction, planning_timelimit=0.2)
-    learnt = pyfftw.export_wisdom()[1]
-    if len(learnt) > len(known):
-        # Several workers may plan at once, so the file is replaced whole.
-        draft = path.with_suffix(f".{os.getpid()}")
-        with suppress(OSError):
-            draft.write_bytes(learnt)
-            draft.replace(path)
+    if len(learnt := pyfftw.export_wisdom()[1]) > len(known):
+        write_entry(_wisdom_key(), learnt)
     return plan
 
 

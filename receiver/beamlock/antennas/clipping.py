@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Samples, read_only
+from beamlock.dtypes import Floats1, Samples, read_only
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, larger, magnitude, smaller
 from beamlock.simd.maths import largest
@@ -18,7 +18,7 @@ def clipped_share(block: Samples) -> float:
 
 
 @kernel
-def _count_near_peak(values: Floats) -> tuple[int, int]:
+def _count_near_peak(values: Floats1) -> tuple[int, int]:
     """How many magnitudes lie within 1% of the largest, and how many more within 20%."""
     peaks = broadcast(1e-30)
     for at in range(0, values.size, LANES):

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Indices, Samples
-from beamlock.simd.jit import kernel
+from beamlock.dtypes import Floats, Floats2, Indices1, Samples, Samples1, Samples2
+from beamlock.simd.jit import optional_kernel
 
 
-@kernel
-def shift_columns(samples: Samples, shifts: Indices, gains: Samples) -> Samples:
+@optional_kernel
+def shift_columns(samples: Samples2, shifts: Indices1, gains: Samples1) -> Samples:
     """out[n, m] = gains[m] · samples[n + shifts[m], m], or 0 beyond the ends."""
     instants, antennas = samples.shape
     out = np.empty((instants, antennas), np.complex64)
@@ -21,8 +21,8 @@ def shift_columns(samples: Samples, shifts: Indices, gains: Samples) -> Samples:
     return out
 
 
-@kernel
-def filter_columns(values: Floats, taps: Floats) -> Floats:
+@optional_kernel
+def filter_columns(values: Floats2, taps: Floats2) -> Floats:
     """out[n, c] = Σ taps[k, c] · values[n + k − centre, c], with zeros beyond the ends."""
     instants, columns = values.shape
     centre = len(taps) // 2

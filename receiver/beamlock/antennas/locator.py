@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from beamlock.antennas.angles.path_refinement import refine_paths
 from beamlock.antennas.angles.paths import PathFit
 from beamlock.antennas.calibration import Errors
 from beamlock.antennas.shapes import stated_shape
-from beamlock.antennas.sounding import sound, without_errors
+from beamlock.antennas.sounding import climb_delays, sound, without_errors
 from beamlock.antennas.tracking import AntennaTracker
 from beamlock.config import Config
 from beamlock.dtypes import Indices, Samples
 from beamlock.results import Frame, Sounding, UserResult
+from beamlock.simd.jit import require
 
 log = logging.getLogger(__name__)
 
@@ -36,15 +38,10 @@ class Locator:
         self._config, self._shape = config, stated_shape(config.array)
         self._size, self._taps = config.waveform.fft_size, config.taps
         self._paths = PathFit(self._size, self._taps)
-
-    def warm_up(self) -> None:
-        """Compile or load the kernels that this set-up needs."""
-        carriers = np.arange(-self._size // 4, self._size // 4)
-        channel = np.ones((carriers.size, self._config.array.antennas), np.complex64)
-        self.first_path(channel, carriers, 0)
-        if self._config.array.reference_user is not None:
-            gains, delays, *_ = self.sound(channel, carriers, 1.0)
-            self._shape.directions(without_errors(channel, carriers, 0.0, gains, delays)[None])
+        if config.publish.paths:
+            require(refine_paths)
+        if config.array.reference_user is not None:
+            require(climb_delays, without_errors)
 
     def __call__(self, frame: Frame) -> Frame:
         """`frame` with first paths, or else with the reference user's sounding."""

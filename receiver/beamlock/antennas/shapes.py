@@ -1,10 +1,11 @@
 """An array's shape. `stated_shape` is the one place that knows them all."""
 
 import math
+from collections.abc import Callable
 from functools import cache, lru_cache
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -60,6 +61,9 @@ class Shape:
         """One for each of `channels[user, dimension, antenna]`, in any orthonormal dimensions."""
         return [Direction()] * len(channels)
 
+    def require_kernels(self) -> None:
+        """Say that `directions` will be called."""
+
     def wave(self, doa_deg: float, elevation_deg: float = 0.0) -> Samples:
         """[antenna]: how a sender at that bearing arrives."""
         return plane_waves(unit_vectors(doa_deg, elevation_deg), self.positions)
@@ -80,6 +84,11 @@ class Placed(Shape):
         if spacing_wavelengths is None:
             self.poor_fit = min(self.poor_fit, _RANDOM_PEAK / len(positions))
 
+    def require_kernels(self) -> None:
+        from beamlock.antennas.angles.strongest_wave import strongest_waves
+
+        _require(strongest_waves, _kernels().one_path_signature)
+
     def directions(self, channels: Samples) -> list[Direction]:
         if (aperture := self.aperture) is None:
             return super().directions(channels)
@@ -98,6 +107,10 @@ class Placed(Shape):
 def _kernels() -> ModuleType:
     """They load Numba, which the commands that only read a shape can do without."""
     return import_module("beamlock.antennas.angles.correlation")
+
+
+def _require(*kernels: Callable[..., Any]) -> None:
+    import_module("beamlock.simd.jit").require(*kernels)
 
 
 def _signature(channel: Samples) -> bytes | None:
@@ -138,6 +151,9 @@ class Line(Placed):
             azimuth_deg = math.degrees(math.acos(unit_vectors(azimuth_deg, elevation_deg)[0]))
         return super().bearing_of(azimuth_deg, 0.0)[0], None
 
+    def require_kernels(self) -> None:
+        _require(_kernels().line_directions)
+
     def directions(self, channels: Samples) -> list[Direction]:
         if not self.has_angles:
             return super().directions(channels)
@@ -160,6 +176,11 @@ class Panel(Placed):
         """Along the rows laid end to end, bin i of one FFT is already a plane wave: it turns by
         i/antennas from column to column, and by i/rows from row to row."""
         return bases.fourier
+
+    def require_kernels(self) -> None:
+        if self._rows == 1 or self._columns == 1:
+            return super().require_kernels()
+        return _require(_kernels().panel_directions)
 
     def directions(self, channels: Samples) -> list[Direction]:
         if self._rows == 1 or self._columns == 1:
@@ -204,4 +225,5 @@ def positions_wavelengths(array: Array) -> Doubles | None:
 def choose_shape(array: Array) -> Shape:
     """The shape that the samples show: none, where a reference user calibrates only later."""
     stated = stated_shape(array)
+    stated.require_kernels()
     return stated if array.reference_user is None else Shape(stated.positions)

@@ -9,9 +9,9 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from beamlock.dtypes import Doubles, Indices, Samples
+from beamlock.dtypes import Doubles, Doubles1, Indices, Indices1, Samples, Samples1, Samples2
 from beamlock.results import Sounding
-from beamlock.simd.jit import kernel, subkernel
+from beamlock.simd.jit import optional_kernel, subkernel
 
 # A path between two delays half a sample apart loses 1 dB, and is still on its lobe's top.
 _DELAYS_PER_SAMPLE = 2
@@ -56,14 +56,14 @@ def sound(
     """Of `channel[carrier, antenna]`. `noise_power` is that of a mean over its carriers."""
     delays, profile = delay_profile(channel.T, carriers, fft_size, taps)
     delays = delays[np.abs(profile).argmax(axis=1)]
-    gains = _climb_delays(np.array(channel, np.complex64, order="C"), carriers, fft_size, delays)
+    gains = climb_delays(np.array(channel, np.complex64, order="C"), carriers, fft_size, delays)
     power = float(np.vdot(channel, channel).real) / carriers.size
     fit = float(np.vdot(gains, gains).real) / power if 0 < power < math.inf else 0.0
     return Sounding(gains, delays, noise_power, fit)
 
 
-@kernel
-def _climb_delays(channel: Samples, carriers: Indices, fft_size: int, delays: Doubles) -> Samples:
+@optional_kernel
+def climb_delays(channel: Samples2, carriers: Indices1, fft_size: int, delays: Doubles1) -> Samples:
     """Move `delays[antenna]` to the top of |g|, with g = mean of H·exp(+j·2π·s·d/N); return g."""
     gains = np.zeros(delays.size, np.complex64)
     slope = math.tau / fft_size
@@ -85,9 +85,9 @@ def _climb_delays(channel: Samples, carriers: Indices, fft_size: int, delays: Do
     return gains
 
 
-@kernel
+@optional_kernel
 def without_errors(
-    channel: Samples, carriers: Indices, cfo: float, gains: Samples, delay_lengths: Doubles
+    channel: Samples2, carriers: Indices1, cfo: float, gains: Samples1, delay_lengths: Doubles1
 ) -> Samples:
     """`channel[carrier, antenna]` · exp(+j·2π·(s + cfo)·d) / g, with d in FFT lengths.
 

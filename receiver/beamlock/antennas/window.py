@@ -3,15 +3,19 @@
 import numpy as np
 
 from beamlock.antennas.calibration import load_calibration
+from beamlock.antennas.delays import filter_columns, shift_columns
 from beamlock.config import Config
 from beamlock.deferred import AnySamples, at_hand
 from beamlock.dtypes import Samples, read_only
+from beamlock.simd.jit import require
 
 
 class WindowReader:
     def __init__(self, config: Config) -> None:
         path = config.array.calibration
         self._calibration = load_calibration(path, config) if path else None
+        if self._calibration:
+            require(shift_columns, filter_columns)
         self.margin_samples = self._calibration.max_shift_samples if self._calibration else 0
         """How far beyond a window the calibration's delays reach."""
 

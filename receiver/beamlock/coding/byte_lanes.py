@@ -10,8 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from beamlock.coding import intrinsics
-from beamlock.coding.intrinsics import ARRAY, VectorType, address, call, operation, splat
+from beamlock.simd import integers
+from beamlock.simd.integers import ARRAY, VectorType, address, call, operation, splat
 
 WIDTH = 32
 _VECTOR = ir.VectorType(ir.IntType(8), WIDTH)
@@ -50,7 +50,7 @@ store = operation(
 quantize = operation(
     _BYTES,
     (ARRAY, types.intp, types.float32, types.float32),
-    partial(intrinsics.quantize, kind=_VECTOR),
+    partial(integers.quantize, kind=_VECTOR),
 )
 """quantize(floats, at, scale, limit): 32 of them times `scale`, rounded, within ±`limit`."""
 broadcast = operation(_BYTES, (types.uint8,), partial(splat, count=WIDTH))

@@ -64,6 +64,9 @@ class Code(ABC):
     def decode(self, received: ReceivedBits) -> Iterator[bytes]:
         """Guesses at the packet, the cheapest first. The caller stops when a CRC passes."""
 
+    def require_kernels(self) -> None:  # noqa: B027 - a code may have none
+        """Say that `decode` will be called. A transmitter need not wait for Numba."""
+
     def second_opinion(self, packet: bytes) -> Bits | None:
         """The coded bits behind a packet that failed its CRC, if they add to the slicer's."""
         return self.encode(packet)

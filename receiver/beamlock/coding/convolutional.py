@@ -1,6 +1,7 @@
 """802.11a's convolutional code: rate 1/2, 64 states."""
 
 from collections.abc import Iterator
+from importlib import import_module
 
 import numpy as np
 
@@ -36,6 +37,9 @@ class Convolutional(Code):
 
     def encode(self, packet: bytes) -> Bits:
         return convolve(np.unpackbits(np.frombuffer(packet, np.uint8)))
+
+    def require_kernels(self) -> None:
+        import_module("beamlock.coding.viterbi")
 
     def decode(self, received: ReceivedBits) -> Iterator[bytes]:
         from beamlock.coding import viterbi  # A transmitter need not wait for Numba.

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 
 from beamlock.coding.convolutional import GENERATORS, TAIL_BITS
-from beamlock.coding.intrinsics import ARRAY, VectorType, address, call, operation, quantize, splat
+from beamlock.simd.integers import ARRAY, VectorType, address, call, operation, quantize, splat
 from beamlock.simd.lanes import shuffle
 
 STEPS = 8

@@ -5,13 +5,15 @@ them, and its path runs from and to the zero state. Their scale is free; `llr_sc
 known, makes log-likelihood ratios of them, and keeps faint ones from being rounded away.
 """
 
+from typing import Annotated
+
 import numpy as np
 from numpy.typing import NDArray
 
 from beamlock.coding import trellis
 from beamlock.coding.convolutional import GENERATORS, TAIL_BITS
-from beamlock.coding.intrinsics import REVERSED, narrow_kernel
-from beamlock.dtypes import Bits, Floats, Indices
+from beamlock.dtypes import Bits, Bits1, Floats, Floats1, Indices, Indices2
+from beamlock.simd.integers import REVERSED
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, magnitude, root, smaller
 from beamlock.simd.memory import broadcast, greater_bits, load, total
@@ -80,7 +82,7 @@ def _check_size(soft_bits: Floats, packet_bytes: int) -> None:
 
 @kernel
 def _unwind(
-    soft_bits: Floats, packet_bytes: int, sums: NDArray[np.uint16], most: int
+    soft_bits: Floats1, packet_bytes: int, sums: Annotated[NDArray[np.uint16], 2], most: int
 ) -> tuple[Bits, Indices]:
     """The bytes by the signs alone, and [span, (first byte, end)] where their syndrome is not 0.
 
@@ -107,8 +109,8 @@ def _unwind(
     return packet[:packet_bytes], spans[:count]
 
 
-@narrow_kernel
-def _decode(soft_bits: Floats, llr_scale: float, spans: Indices, packet: Bits) -> None:
+@kernel
+def _decode(soft_bits: Floats1, llr_scale: float, spans: Indices2, packet: Bits1) -> None:
     """Replace each span of `packet` by the likeliest path between the states at its two ends."""
     choices, tail = np.empty(8 * packet.size + 8, np.uint64), np.empty(LANES, np.float32)
     for i in range(LANES):  # the tail is shorter than a vector

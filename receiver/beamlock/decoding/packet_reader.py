@@ -5,8 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from beamlock.coding import SoftPacket
+from beamlock.coding.uncoded import Uncoded
 from beamlock.decoding.soft_bits import SoftBits, hard_bytes
 from beamlock.dtypes import Bits, Floats, Samples
+from beamlock.simd.jit import require
 from beamlock.waveform.constellation import half_spacing, modulate
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import PacketFormat
@@ -29,6 +31,9 @@ class PacketReader:
         # Between points at ±d, the log-likelihood ratio is 4·d·y over the noise variance.
         self.llr_scale = 4 * half_spacing(packet_format.bits_per_symbol)
         self._encoded = b"", np.empty(0, np.uint8)
+        packet_format.code.require_kernels()
+        if isinstance(packet_format.code, Uncoded):
+            require(hard_bytes)
 
     def __call__(self, symbols: Samples, weights: Floats) -> tuple[bytes, Contents | None]:
         """The likeliest packet, and its contents if its CRC passes.

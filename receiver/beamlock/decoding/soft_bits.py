@@ -2,13 +2,24 @@
 and back."""
 
 from functools import lru_cache
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beamlock.config import Waveform
-from beamlock.dtypes import Bits, Floats, Indices, Samples
-from beamlock.simd.jit import kernel, subkernel
+from beamlock.dtypes import (
+    Bits,
+    Bits1,
+    Floats,
+    Floats1,
+    Floats2,
+    Floats3,
+    Indices1,
+    Samples,
+    Samples2,
+)
+from beamlock.simd.jit import kernel, optional_kernel, subkernel
 from beamlock.simd.lanes import (
     LANES,
     Lanes,
@@ -26,8 +37,8 @@ from beamlock.waveform.constellation import half_spacing
 from beamlock.waveform.layout import Layout
 from beamlock.waveform.packet import SHARED_TABLES, PacketFormat, interleaver
 
-Places = NDArray[np.uint32]
-Signs = NDArray[np.int8]
+Places = Annotated[NDArray[np.uint32], 1]
+Signs = Annotated[NDArray[np.int8], 1]
 
 
 @lru_cache(SHARED_TABLES)
@@ -67,7 +78,7 @@ class SoftBits:
 
 
 @kernel
-def demap(symbols: Samples, weights: Floats, step: float, planes: Floats) -> None:
+def demap(symbols: Samples2, weights: Floats1, step: float, planes: Floats3) -> None:
     """In a Gray code each bit folds the axis once more: its soft value is the way to the fold.
 
     That is weight·x for an axis' first bit, and x′ = fold − |x| for the next. `symbols` is
@@ -87,15 +98,7 @@ def demap(symbols: Samples, weights: Floats, step: float, planes: Floats) -> Non
 
 
 @kernel
-def gather(planes: Floats, places: Places, out: Floats) -> None:
-    """out[i] = planes.flat[places[i]]"""
-    values = planes.ravel()
-    for i in range(places.size):
-        out[i] = values[places[i]]
-
-
-@kernel
-def _descrambled(planes: Floats, places: Places, signs: Signs) -> Floats:
+def _descrambled(planes: Floats3, places: Places, signs: Signs) -> Floats:
     """planes.flat[places]·signs"""
     values, soft = planes.ravel(), np.empty(places.size, np.float32)
     for i in range(places.size):
@@ -107,14 +110,14 @@ def _descrambled(planes: Floats, places: Places, signs: Signs) -> Floats:
 
 @kernel
 def _blend(
-    bit_means: Floats,
+    bit_means: Floats1,
     places: Places,
     signs: Signs,
-    planes: Floats,
+    planes: Floats3,
     step: float,
-    shares: Floats,
-    means: Samples,
-    variances: Floats,
+    shares: Floats1,
+    means: Samples2,
+    variances: Floats2,
 ) -> None:
     """The moments of independent bits' symbols, by undoing the folds, the last first:
     x = ±(fold − x′). Then those of a mixture, with a share w[carrier] of the new m′ and v′:
@@ -143,9 +146,9 @@ def _blend(
             store(variance + share * growth, variances, block, at)
 
 
-@kernel
+@optional_kernel
 def hard_bytes(
-    symbols: Samples, positions: Indices, bits: int, step: float, scrambler: Bits
+    symbols: Samples2, positions: Indices1, bits: int, step: float, scrambler: Bits1
 ) -> Bits:
     """An uncoded packet, from the symbols at `positions` in each block. `scrambler` is packed."""
     packet = np.empty(scrambler.size, np.uint8)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Samples
+from beamlock.dtypes import Doubles, Doubles2, Floats, Floats1, Floats2, Samples, Samples2
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import (
     LANES,
@@ -203,10 +203,10 @@ def _smooth(
 
 @kernel
 def follow(
-    equalized: Samples,
-    noise_variance: Floats,
-    pilots: Samples,
-    table: Floats,
+    equalized: Samples2,
+    noise_variance: Floats1,
+    pilots: Samples2,
+    table: Floats2,
     step: float,
     top: float,
     turn_rad: float,
@@ -327,13 +327,13 @@ def _derotate(
 
 @kernel
 def soft_decisions(
-    symbols: Samples,
-    pilots: Samples,
-    carriers: Floats,
+    symbols: Samples2,
+    pilots: Samples2,
+    carriers: Floats2,
     step: float,
     top: float,
-    means: Samples,
-    variances: Floats,
+    means: Samples2,
+    variances: Floats2,
 ) -> None:
     """The mean and variance of each symbol that was sent, given the derotated `symbols`.
 
@@ -349,7 +349,7 @@ def soft_decisions(
 
 
 @kernel
-def rotate(symbols: Samples, carriers: Floats, path: Doubles) -> None:
+def rotate(symbols: Samples2, carriers: Floats2, path: Doubles2) -> None:
     """Turn `symbols[data block, carrier]` by exp(j·(θ + τ·s)), relative to the training block."""
     for block in range(symbols.shape[0]):
         phase, slope = (

@@ -21,7 +21,6 @@ from beamlock.decoding.user import UserDecoder
 from beamlock.deferred import AnySamples, at_hand
 from beamlock.frames.decoder import FrameDecoder
 from beamlock.frames.group import GroupReporter
-from beamlock.frames.warm_up import warm_up_frame
 from beamlock.results import Frame
 from beamlock.simd.lanes import LANES
 from beamlock.standard import Wants
@@ -76,10 +75,6 @@ class ChainDecoder:
         )
 
     def warm_up(self) -> None:
-        samples = warm_up_frame(self._config)
-        air = self._air(Chain(samples, 0, range(1), []), 0, 0)
-        residual = Residual(air, self._layout, self._decoders, self._config.taps)
-        residual.cancel(self._separate(air, 0, 0, 0.0, retries=True))
         if self._config.array.calibration:
             self._residual_finder.warm_up()
             self._decoder.warm_up()

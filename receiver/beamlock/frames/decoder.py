@@ -10,7 +10,7 @@ from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
 from beamlock.decoding.user import UserDecoder
 from beamlock.dtypes import Samples
-from beamlock.frames.warm_up import set_ups_like, warm_up_frame
+from beamlock.frames.warm_up import warm_up_frame
 from beamlock.methods import choose_method
 from beamlock.methods.frame_fit import FrameFitter
 from beamlock.methods.method import Equalizer, Heard, Reception
@@ -41,15 +41,10 @@ class FrameDecoder:
         """Then nothing else may mend its failures, or a comparison would not be of the method."""
 
     def warm_up(self) -> None:
-        """Compile or load every kernel and plan now, so that no frame has to wait for one."""
-        frame = warm_up_frame(self._config, is_spoilt=False)
+        """Make the FFT plans and tables now, so that no frame has to wait for one."""
+        frame = warm_up_frame(self._config)
         self.decode(frame, 0, 0, Wants(channels=self._config.needs_channels, retries=False))
         self._method.warm_up()
-        for config in set_ups_like(self._config):
-            decoder = FrameDecoder(config)
-            decoder.decode(warm_up_frame(config), 0, 0, Wants(channels=True))
-            for wants in (_PLAIN, Wants(channels=True)):
-                decoder.decode(warm_up_frame(config, is_spoilt=False), 0, 0, wants)
 
     def decode(
         self,

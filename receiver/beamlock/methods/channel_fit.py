@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import Doubles, Floats, Floats3, Floats4, Indices, Samples, Samples1, Samples2
 from beamlock.simd.columns import join_columns, split_columns
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
 from beamlock.simd.jit import kernel
@@ -94,12 +94,12 @@ def fit_channels(
 
 @kernel
 def _correlate(
-    residual: Floats,
-    spectra: Samples,
-    rotation: Samples,
-    twiddles: Samples,
-    out: Floats,
-    work: Floats,
+    residual: Floats4,
+    spectra: Samples2,
+    rotation: Samples1,
+    twiddles: Samples1,
+    out: Floats4,
+    work: Floats3,
 ) -> None:
     """out = Σᵢ conj(x[i])·F·E(φ)ᴴ·r[i].
 
@@ -122,12 +122,12 @@ def _correlate(
 
 @kernel
 def _subtract(
-    residual: Floats,
-    spectra: Samples,
-    rotation: Samples,
-    twiddles: Samples,
-    response: Floats,
-    work: Floats,
+    residual: Floats4,
+    spectra: Samples2,
+    rotation: Samples1,
+    twiddles: Samples1,
+    response: Floats4,
+    work: Floats3,
 ) -> None:
     """r[i] −= E(φ)·Fᴴ·diag(x[i])·response, with the axes of `_correlate`."""
     blocks, size = spectra.shape

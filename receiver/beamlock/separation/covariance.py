@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from beamlock.dtypes import Indices, Samples
+from beamlock.dtypes import Indices, Indices1, Samples, Samples3
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import broadcast, load, store, vectors_for
@@ -34,7 +34,7 @@ def band_edges(carriers: int, bands: int) -> Indices:
 
 
 @kernel
-def covariances(spectra: Samples, edges: Indices) -> Samples:
+def covariances(spectra: Samples3, edges: Indices1) -> Samples:
     """The mean of yᴴ·y over each band of `spectra[block, carrier, beam]`: [band, beam, beam]."""
     blocks, _, beams = spectra.shape
     out = np.empty((edges.size - 1, beams, beams), np.complex64)
@@ -65,7 +65,7 @@ def covariances(spectra: Samples, edges: Indices) -> Samples:
 
 
 @kernel
-def invert(matrices: Samples, loading: float) -> None:
+def invert(matrices: Samples3, loading: float) -> None:
     """Replace each covariance C of `matrices[band, beam, beam]` by (C + loading·I)⁻¹.
 
     Gauss-Jordan elimination, which needs no pivoting on a positive definite matrix.

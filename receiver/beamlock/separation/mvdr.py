@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.dtypes import Floats, Indices1, Samples, Samples2, Samples3
 from beamlock.separation.covariance import band_edges, covariances, invert, padded
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj, dot
@@ -45,7 +45,7 @@ def output_power(weights: Samples, covariance: Samples, loading: float) -> Float
 
 
 @kernel
-def _weights(channel: Samples, inverses: Samples, edges: Indices) -> tuple[Samples, Floats]:
+def _weights(channel: Samples2, inverses: Samples3, edges: Indices1) -> tuple[Samples, Floats]:
     carriers, beams = channel.shape
     weights, precision = np.empty((carriers, beams), np.complex64), np.empty(carriers, np.float32)
     for band in range(edges.size - 1):
@@ -64,7 +64,7 @@ def _weights(channel: Samples, inverses: Samples, edges: Indices) -> tuple[Sampl
 
 
 @kernel
-def combine(spectra: Samples, weights: Samples) -> Samples:
+def combine(spectra: Samples3, weights: Samples2) -> Samples:
     """x̂[block, carrier] of `spectra[block, carrier, beam]`. Both arguments are padded."""
     blocks, carriers, beams = spectra.shape
     symbols = np.empty((blocks, carriers), np.complex64)

@@ -13,9 +13,9 @@ from typing import NoReturn
 from msgspec.structs import asdict
 
 from beamlock.config import Config, ConfigError
+from beamlock.forking import Child
 from beamlock.messaging.messages import Status
 from beamlock.service.engine import Engine
-from beamlock.service.workers.process import Worker
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Reloader:
         self, read_config: Callable[[], Config], was_asked: Callable[[], bool], totals: Status
     ) -> None:
         self._read_config, self._was_asked, self._totals = read_config, was_asked, totals
-        self._compiler: tuple[Worker, Config] | None = None
+        self._compiler: tuple[Child, Config] | None = None
         self._loading: Future[Engine] | None = None
 
     def poll(self, running: Config) -> Engine | None:
@@ -73,12 +73,12 @@ class Reloader:
             config = self._read_config()
             if fixed := list(_fixed_changes(running, config)):
                 raise ConfigError(f"a change of {', '.join(fixed)} needs a restart")
-            # A new code's kernels may take many seconds to compile, in which Python would stall.
-            self._compiler = Worker(partial(_fill_cache, config)), config
+            # A compiler that is forked while other threads work could inherit their locks.
+            self._compiler = Child(partial(_fill_cache, config)), config
         return None
 
 
-def _fill_cache(config: Config, _: object) -> NoReturn:
+def _fill_cache(config: Config) -> NoReturn:
     with suppress(Exception):  # it comes again in `_load`, which reports it
         Engine(config)
     os._exit(0)

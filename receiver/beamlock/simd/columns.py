@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Samples
+from beamlock.dtypes import Floats, Floats4, Samples, Samples2
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, power
 from beamlock.simd.maths import mix_rows
@@ -10,7 +10,7 @@ from beamlock.simd.memory import broadcast, load, store
 
 
 @kernel
-def split_columns(matrix: Samples, lanes: Floats) -> None:
+def split_columns(matrix: Samples2, lanes: Floats4) -> None:
     """[row, column] to [vector of columns, row], padded with zeros."""
     rows, columns = matrix.shape
     for v in range(lanes.shape[0]):
@@ -25,7 +25,7 @@ def split_columns(matrix: Samples, lanes: Floats) -> None:
 
 
 @kernel
-def join_columns(lanes: Floats, matrix: Samples) -> None:
+def join_columns(lanes: Floats4, matrix: Samples2) -> None:
     """The reverse of `split_columns`."""
     rows, columns = matrix.shape
     for v in range(lanes.shape[0]):
@@ -39,7 +39,7 @@ def join_columns(lanes: Floats, matrix: Samples) -> None:
 
 
 @kernel
-def column_means(matrix: Samples) -> tuple[Samples, Floats, float, float]:
+def column_means(matrix: Samples2) -> tuple[Samples, Floats, float, float]:
     """Each column's mean, its power over what chance gives, and those ratios' mean and maximum."""
     rows, columns = matrix.shape
     means, ratios = np.zeros(columns, np.complex64), np.zeros(columns, np.float32)
@@ -65,7 +65,7 @@ def column_means(matrix: Samples) -> tuple[Samples, Floats, float, float]:
 
 
 @kernel
-def normalized(matrix: Samples, least_ratio: float) -> tuple[Samples, float, Samples]:
+def normalized(matrix: Samples2, least_ratio: float) -> tuple[Samples, float, Samples]:
     """`scale`·`matrix` − `means`, and those two.
 
     `scale` brings the mean power to 1. A mean is 0 unless its ratio exceeds `least_ratio`.
@@ -89,7 +89,7 @@ def normalized(matrix: Samples, least_ratio: float) -> tuple[Samples, float, Sam
 
 
 @kernel
-def product(left: Samples, right: Samples) -> Samples:
+def product(left: Samples2, right: Samples2) -> Samples:
     """left @ right. Once a frame, BLAS's code is out of the cache, and slower for small ones."""
     out = np.empty((left.shape[0], right.shape[1]), np.complex64)
     in_vectors = right.shape[1] - right.shape[1] % LANES

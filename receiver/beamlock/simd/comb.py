@@ -5,8 +5,8 @@ The comb takes out DC and leaking carriers, and weighs the rest of the band even
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Samples
-from beamlock.simd.jit import kernel
+from beamlock.dtypes import Floats1, Floats2, Samples2
+from beamlock.simd.jit import optional_kernel
 from beamlock.simd.lanes import LANES, conj, imag, power, real
 from beamlock.simd.memory import broadcast, load, store
 
@@ -19,8 +19,8 @@ LEAST_POWER = 1e-30
 """Stands in for the power of a dead antenna."""
 
 
-@kernel
-def comb_levels(samples: Samples, start: int, count: int, powers: Floats, work: Floats) -> float:
+@optional_kernel
+def comb_levels(samples: Samples2, start: int, count: int, powers: Floats1, work: Floats2) -> float:
     """Fill `powers[antenna]`, as far as it goes, with the mean |d|² of `count` instants.
 
     Returns the sum of each antenna's squared correlation with the next. All are NaN if `samples`

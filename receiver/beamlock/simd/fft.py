@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Indices, Samples
-from beamlock.simd.jit import kernel
+from beamlock.dtypes import Floats, Floats3, Indices, Samples, Samples1
+from beamlock.simd.jit import kernel, optional_kernel, subkernel
 from beamlock.simd.lanes import LANES, PART, Lanes, conj, times_j
 from beamlock.simd.memory import load, load_part, store, store_part
 
@@ -32,7 +32,7 @@ def bit_reversed(size: int) -> Indices:
 
 
 @kernel
-def fft(x: Floats, twiddles: Samples) -> None:
+def fft(x: Floats3, twiddles: Samples1) -> None:
     """Transform as many rows of complex lanes as `twiddles`, from `twiddle_factors`, has."""
     size = twiddles.size
     span = size
@@ -59,8 +59,8 @@ def fft(x: Floats, twiddles: Samples) -> None:
         _pair(x)
 
 
-@kernel
-def inverse_fft(x: Floats, twiddles: Samples) -> None:
+@optional_kernel
+def inverse_fft(x: Floats3, twiddles: Samples1) -> None:
     """Undo `fft`, up to a factor of the size."""
     size = twiddles.size
     span = size
@@ -90,7 +90,7 @@ def inverse_fft(x: Floats, twiddles: Samples) -> None:
                     _store_four(_merge((a, b, c, d)), x, first + k, quarter, lane)
 
 
-@kernel
+@subkernel
 def _split(values: _Four) -> _Four:
     """The FFT of size 4."""
     a, b, c, d = values
@@ -98,20 +98,20 @@ def _split(values: _Four) -> _Four:
     return even + odd, even - odd, near - far, near + far
 
 
-@kernel
+@subkernel
 def _merge(values: _Four) -> _Four:
     a, b, c, d = values
     even, odd, near, far = a + b, a - b, c + d, times_j(c - d)
     return even + near, odd + far, even - near, odd - far
 
 
-@kernel
+@subkernel
 def _load_four(x: Floats, at: int, step: int, lane: int) -> _Four:
     a, b = load_part(x, at, lane), load_part(x, at + step, lane)
     return a, b, load_part(x, at + 2 * step, lane), load_part(x, at + 3 * step, lane)
 
 
-@kernel
+@subkernel
 def _store_four(values: _Four, x: Floats, at: int, step: int, lane: int) -> None:
     store_part(values[0], x, at, lane)
     store_part(values[1], x, at + step, lane)
@@ -119,7 +119,7 @@ def _store_four(values: _Four, x: Floats, at: int, step: int, lane: int) -> None
     store_part(values[3], x, at + 3 * step, lane)
 
 
-@kernel
+@subkernel
 def _pair(x: Floats) -> None:
     a, b = load(x, 0), load(x, 1)
     store(a + b, x, 0)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Samples
-from beamlock.simd.jit import kernel
+from beamlock.dtypes import Floats, Floats1, Floats3, Samples1, Samples2
+from beamlock.simd.jit import kernel, optional_kernel, subkernel
 from beamlock.simd.lanes import (
     IS_WIDE,
     LANES,
@@ -25,7 +25,7 @@ _COUNT = np.arange(LANES, dtype=np.float32)
 _CACHED_ROWS = 64
 
 
-@kernel
+@subkernel
 def phasor(angle_rad: Lanes) -> Lanes:
     """exp(j·angle), to about 1e-6: a series at a quarter of the angle, squared twice."""
     x = (angle_rad - nearest(angle_rad * (0.5 / math.pi)) * (2 * math.pi)) * 0.25
@@ -38,7 +38,7 @@ def phasor(angle_rad: Lanes) -> Lanes:
 
 
 @kernel
-def fill_rotation(rotation: Samples, cfo: float) -> None:
+def fill_rotation(rotation: Samples1, cfo: float) -> None:
     """The diagonal of E(cfo), with zero phase at the block's centre.
 
     With that origin a small change of the CFO leaves the channel's phase alone.
@@ -49,8 +49,8 @@ def fill_rotation(rotation: Samples, cfo: float) -> None:
         store(phasor((times + at) * angle), rotation, at)
 
 
-@kernel
-def gather_rows(matrix: Samples, first: int, step: int, count: int, out: Floats) -> None:
+@optional_kernel
+def gather_rows(matrix: Samples2, first: int, step: int, count: int, out: Floats3) -> None:
     """out[column], in lane i, becomes matrix[first + i·step, column].
 
     Lanes from `count` on repeat the last row.
@@ -72,8 +72,8 @@ def gather_rows(matrix: Samples, first: int, step: int, count: int, out: Floats)
         transpose(matrix, start, 2 * step * columns, count, out, 2 * LANES * column, LANES)
 
 
-@kernel
-def mix_rows(matrix: Samples, rows: Floats, out: Floats) -> None:
+@optional_kernel
+def mix_rows(matrix: Samples2, rows: Floats3, out: Floats3) -> None:
     """out = matrix @ rows, for complex lanes. As many sums at a time as the registers hold."""
     last = matrix.shape[0] - 1
     for first in range(0, last + 1, 4 if IS_WIDE else 2):
@@ -96,8 +96,8 @@ def mix_rows(matrix: Samples, rows: Floats, out: Floats) -> None:
             store(d, out, m)
 
 
-@kernel
-def project_rows(matrix: Samples, columns: int, rows: Floats, out: Floats) -> None:
+@optional_kernel
+def project_rows(matrix: Samples2, columns: int, rows: Floats3, out: Floats3) -> None:
     """out = matrix[:, :columns]ᴴ @ rows, for complex lanes and an even count of columns."""
     clear_rows(out, columns)
     for first in range(0, matrix.shape[0], _CACHED_ROWS):
@@ -115,7 +115,7 @@ def project_rows(matrix: Samples, columns: int, rows: Floats, out: Floats) -> No
                 store(load(out, j) + c - times_j(d), out, j)
 
 
-@kernel
+@subkernel
 def invert(matrix: Floats) -> None:
     """Complex lanes, [row, column], by Gauss-Jordan in place. For positive definite ones."""
     count = matrix.shape[0]
@@ -133,15 +133,15 @@ def invert(matrix: Floats) -> None:
                     store(rest, matrix, row, column)
 
 
-@kernel
+@subkernel
 def clear_rows(rows: Floats, count: int) -> None:
     """Zero the first `count` rows of complex lanes."""
     for row in range(count):
         store(broadcast(0j), rows, row)
 
 
-@kernel
-def lower_median(values: Floats, count: int) -> float:
+@optional_kernel
+def lower_median(values: Floats1, count: int) -> float:
     """Of the first `count` values, by counting: quick for a few hundred."""
     best = math.inf
     for i in range(count):
@@ -153,7 +153,7 @@ def lower_median(values: Floats, count: int) -> float:
     return best
 
 
-@kernel
+@subkernel
 def largest(value: Lanes) -> float:
     """The largest of real lanes."""
     for _ in range(4):

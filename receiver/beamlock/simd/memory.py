@@ -61,15 +61,18 @@ def _concatenate(builder: Any, vectors: list[Any]) -> Any:
     return vectors[0]
 
 
+def _field(context: Any, builder: Any, kind: Any, array: Any, name: str) -> Any:
+    """Of an array's structure. Numba's own way makes several times as much code to compile."""
+    return builder.extract_value(array, context.data_model_manager[kind].get_field_position(name))
+
+
 def _element(context: Any, builder: Any, kind: Any, array: Any, kinds: Any, indices: Any) -> Any:
     """The address of `array[*indices]`, as a pointer to floats."""
-    view = context.make_array(kind)(context, builder, array)
-    strides = cgutils.unpack_tuple(builder, view.strides)
-    offset = _INDEX(0)
+    strides = _field(context, builder, kind, array, "strides")
+    address = builder.bitcast(_field(context, builder, kind, array, "data"), cgutils.voidptr_t)
     for axis, index in enumerate(cgutils.unpack_tuple(builder, indices)):
         index = context.cast(builder, index, kinds[axis], types.intp)
-        offset = builder.add(offset, builder.mul(index, strides[axis]))
-    address = builder.gep(builder.bitcast(view.data, ir.IntType(8).as_pointer()), [offset])
+        address = builder.gep(address, [builder.mul(index, builder.extract_value(strides, axis))])
     return builder.bitcast(address, ir.FloatType().as_pointer())
 
 
@@ -117,7 +120,7 @@ def _store(_: Any, value: Any, array: Any, *indices: Any) -> Any:
 
 
 def _part_pointers(context: Any, builder: Any, kind: Any, array: Any, row: Any, lane: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
+    data = _field(context, builder, kind, array, "data")
     floats = builder.gep(data, [builder.add(builder.mul(row, _INDEX(2 * LANES)), lane)])
     return [_vector_at(builder, floats, _INDEX(at), PART) for at in (0, LANES)]
 

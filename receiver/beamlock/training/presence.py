@@ -6,7 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.config import Config
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import (
+    Doubles,
+    Doubles1,
+    Floats,
+    Floats2,
+    Floats3,
+    Floats4,
+    Indices1,
+    Samples,
+    Samples1,
+    Samples2,
+)
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import larger, power, root, smaller
@@ -109,15 +120,15 @@ class Presence:
 
 @kernel
 def _score(
-    beams: Floats,
-    twiddles: Samples,
-    matched: Samples,
-    slots: Indices,
-    cfos: Doubles,
+    beams: Floats3,
+    twiddles: Samples1,
+    matched: Samples2,
+    slots: Indices1,
+    cfos: Doubles1,
     taps: int,
     variance: float,
-    work: Floats,
-    lag_shares: Floats,
+    work: Floats4,
+    lag_shares: Floats2,
 ) -> tuple[Doubles, Doubles, Doubles, Doubles]:
     """`Scores`, from lanes of beams as [bit-reversed bin], and `matched[user, that bin]`.
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from beamlock.dtypes import Doubles
+from beamlock.dtypes import Doubles1
 from beamlock.simd.jit import kernel
 
 
 @kernel
-def window_offset(profile: Doubles, floor: float, taps: int) -> int:
+def window_offset(profile: Doubles1, floor: float, taps: int) -> int:
     """The first lag, within ±`taps`, of the window that holds the most of a circular profile.
 
     Lags below `floor` count as empty. A short channel fits in many windows: two thirds of the
@@ -37,7 +37,7 @@ def window_offset(profile: Doubles, floor: float, taps: int) -> int:
 
 
 @kernel
-def share_outside(profile: Doubles, floor: float, taps: int, offset: int) -> float:
+def share_outside(profile: Doubles1, floor: float, taps: int, offset: int) -> float:
     """Of what stands above `floor` in and near the window from `offset`, the part not in it."""
     inside = outside = 0.0
     reach = min(taps, (profile.size - taps) // 2)

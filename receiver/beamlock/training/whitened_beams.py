@@ -8,9 +8,20 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Samples, read_only
+from beamlock.dtypes import (
+    Flags1,
+    Floats,
+    Floats1,
+    Floats3,
+    Floats4,
+    Indices1,
+    Samples,
+    Samples1,
+    Samples2,
+    read_only,
+)
 from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
-from beamlock.simd.jit import kernel
+from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, Lanes, conj, dot, power
 from beamlock.simd.maths import gather_rows
 from beamlock.simd.memory import broadcast, complex_lanes, load, store, total, transpose
@@ -26,7 +37,7 @@ _CACHED_GROUPS = 8
 
 
 @kernel
-def is_damaged(samples: Samples) -> bool:
+def is_damaged(samples: Samples2) -> bool:
     """For a whole number of vectors."""
     values, energy = samples.ravel(), broadcast(0.0)
     for at in range(0, values.size, LANES):
@@ -75,7 +86,7 @@ class WhitenedBeams:
 
 
 @kernel
-def _form_beams(samples: Samples, twiddles: Samples, beams: Floats) -> tuple[Floats, float]:
+def _form_beams(samples: Samples2, twiddles: Samples1, beams: Floats4) -> tuple[Floats, float]:
     """Fill `beams`, lanes of instants as [group, beam]; return powers without DC, and their sum."""
     instants, antennas = samples.shape
     means, powers = np.zeros(twiddles.size, np.complex64), np.zeros(twiddles.size, np.float32)
@@ -101,7 +112,7 @@ def _form_beams(samples: Samples, twiddles: Samples, beams: Floats) -> tuple[Flo
 
 
 @kernel
-def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -> None:
+def _pick_beams(beams: Floats4, powers: Floats1, order: Indices1, out: Floats3) -> None:
     """Turn the chosen beams into lanes of beams, [instant], and set their `powers` to 0.
 
     Half are simply the strongest. The rest each come from a new sector, so that one loud
@@ -136,7 +147,7 @@ def _pick_beams(beams: Floats, powers: Floats, order: np.ndarray, out: Floats) -
 
 
 @kernel
-def _drop_tones(spectra: Floats, in_band: np.ndarray) -> None:
+def _drop_tones(spectra: Floats3, in_band: Flags1) -> None:
     powers, log_sum, product, count = np.empty(in_band.size, np.float32), 0.0, 1.0, 0
     for bin_ in range(in_band.size):
         powers[bin_] = total(power(load(spectra, bin_)))
@@ -154,7 +165,7 @@ def _drop_tones(spectra: Floats, in_band: np.ndarray) -> None:
 
 
 @kernel
-def _whiten(spectra: Floats, used: int, count: int) -> None:
+def _whiten(spectra: Floats3, used: int, count: int) -> None:
     """Replace the `used` lanes by `count` uncorrelated mixtures, near the principal ones."""
     bins = spectra.shape[0]
     covariance = np.zeros((LANES, 2, LANES), np.float32)
@@ -173,12 +184,12 @@ def _whiten(spectra: Floats, used: int, count: int) -> None:
         store(_times(weights, spectra, bin_, used), spectra, bin_)
 
 
-@kernel
+@subkernel
 def _entry(lanes: Floats, row: int, lane: int) -> complex:
     return complex(lanes[row, 0, lane], lanes[row, 1, lane])
 
 
-@kernel
+@subkernel
 def _times(columns: Floats, vectors: Floats, row: int, used: int) -> Lanes:
     """A matrix of `used` columns times `vectors[row]`, in two sums that need not wait."""
     even = odd = broadcast(0j)
@@ -188,7 +199,7 @@ def _times(columns: Floats, vectors: Floats, row: int, used: int) -> Lanes:
     return even + odd
 
 
-@kernel
+@subkernel
 def _principal_filters(rest: Floats, count: int) -> Floats:
     """Columns of W with Wᴴ·C·W = I, from those of C in `rest`, which is used up.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.config import Config
-from beamlock.dtypes import Doubles, Floats, Samples
+from beamlock.dtypes import Doubles, Floats3, Samples, Samples1, Samples2, Samples3
 from beamlock.separation.covariance import covariances
 from beamlock.separation.mvdr import combine, mvdr_for
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
@@ -98,7 +98,7 @@ class Locker:
 
 @kernel
 def _correlate(
-    beams: Samples, cfo: float, matched: Samples, twiddles: Samples, work: Floats, out: Samples
+    beams: Samples2, cfo: float, matched: Samples1, twiddles: Samples1, work: Floats3, out: Samples3
 ) -> None:
     """out[0, lag, beam] = Fᴴ·diag(matched)·F·E(cfo)ᴴ·beams, and out[1] its slope over `cfo`.
 

@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.dtypes import (
+    Floats3,
+    Indices1,
+    Samples,
+    Samples1,
+    Samples2,
+    Samples3,
+)
 from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
@@ -46,13 +53,13 @@ class BlockSpectra:
 
 @kernel
 def _transform(
-    beams: Samples,
+    beams: Samples2,
     step: int,
-    taper: Samples,
-    twiddles: Samples,
-    slots: Indices,
-    work: Floats,
-    out: Samples,
+    taper: Samples1,
+    twiddles: Samples1,
+    slots: Indices1,
+    work: Floats3,
+    out: Samples3,
 ) -> None:
     """out[i, s] = Σₙ beams[i·step + n]·taper[n]·exp(−j·2π·s·n/N); `slots` say where s lands."""
     for block in range(out.shape[0]):
@@ -65,7 +72,7 @@ def _transform(
 
 
 @kernel
-def correlate(spectra: Samples, symbols: Samples) -> Samples:
+def correlate(spectra: Samples3, symbols: Samples2) -> Samples:
     """Σ over blocks of conj(x)·y, from y[block, carrier, beam] and x[block, carrier]."""
     blocks, carriers, beams = spectra.shape
     out = np.empty((carriers, beams), np.complex64)

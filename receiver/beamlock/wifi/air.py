@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.antennas.window import WindowReader
-from beamlock.dtypes import Samples, read_only
+from beamlock.dtypes import Samples, Samples2, read_only
 from beamlock.simd.jit import kernel
 from beamlock.simd.maths import lower_median
 
@@ -71,7 +71,7 @@ class Air:
 
 
 @kernel
-def _offsets(runs: Samples) -> Samples:
+def _offsets(runs: Samples2) -> Samples:
     """Each antenna's DC in `runs[run and instant, antenna]`, or nothing if it is not worth it."""
     values = runs.view(np.float32).reshape(_DC_RUNS, _DC_RUN_SAMPLES, -1)
     means = np.zeros((values.shape[2], _DC_RUNS), np.float32)

@@ -30,9 +30,6 @@ class FrameReporter:
             if user.address and user.address != ANY_ADDRESS
         }
 
-    def warm_up(self, antennas: int) -> None:
-        self._shape.directions(np.ones((1, FFT_SIZE, antennas), np.complex64))
-
     def frame(self, heard: Heard, clipped: float, wants: Wants) -> Frame:
         users: list[UserResult] = []
         ignored = heard.preamble.header if isinstance(heard.preamble.header, str) else None

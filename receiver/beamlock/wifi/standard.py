@@ -39,14 +39,10 @@ class WifiStandard:
         self.after_samples = LONGEST_FRAME_SAMPLES + spare
 
     def warm_up(self) -> None:
-        """Two frames that collide, from a sender that may not be listed, need every kernel."""
         packet = mac.with_checksum(bytes(_WARM_UP_BYTES))
         signal = encode(Header(HT_MODES[1], len(packet)), packet, seed=1)
-        samples = np.zeros((4 * signal.size, self._antennas), np.complex64)
-        samples[signal.size :][: signal.size] = signal[:, None]
-        samples[3 * signal.size // 2 :][: signal.size] += 2 * signal[:, None]
+        samples = np.tile(np.pad(signal, signal.size)[:, None], self._antennas)
         self.receive(samples, 0, 0, self.stretch_samples, Wants())
-        self._reporter.warm_up(self._antennas)
 
     def receive(
         self, samples: AnySamples, first_sample: int, start: int, stop: int, wants: Wants

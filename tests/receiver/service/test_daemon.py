@@ -14,14 +14,12 @@ from pathlib import Path
 import psutil
 import pytest
 import zmq
-from numba.core import event
 from prometheus_client.parser import text_string_to_metric_families
 
 from beamlock import Packet, Status, Subscriber
 from beamlock.frames.decoder import FrameDecoder
 from beamlock.messaging.metrics import COUNTERS, MetricsServer
 from beamlock.service.engine import Engine
-from beamlock.service.workers.runner import JobRunner
 from support.service import (
     ANY_PORT,
     FRAME,
@@ -334,25 +332,6 @@ def test_every_counter_is_exported_and_explained():
     whole_numbers = {name for name in blank.__struct_fields__ if type(getattr(blank, name)) is int}
     assert whole_numbers - {"v", "seq", "workers"} == COUNTERS.keys()
     assert not [name for name in COUNTERS if f"| `{name}` |" not in page]
-
-
-def test_a_worker_that_compiles_is_not_taken_for_hung(start, monkeypatch, tmp_path):
-    run = JobRunner.run
-
-    def compile_first(self, job):
-        if not (mark := tmp_path / "compiled").exists():
-            with event.trigger_event("numba:compile", data={}):
-                mark.touch()
-                time.sleep(2.5)
-        return run(self, job)
-
-    monkeypatch.setattr(JobRunner, "run", compile_first)
-    sender, _, subscriber = start(workers={"count": 1, "timeout_s": 1.5})
-    samples, truths = small_capture()
-    sender.send(samples, 0)
-    sender.end()
-    messages = take_all(subscriber)
-    assert (delivered(messages), messages[-1].workers_replaced) == (sent(truths), 0)
 
 
 def test_sigterm_to_the_whole_group_blames_no_worker(start):

@@ -3,48 +3,50 @@
 import subprocess
 import sys
 
-import pytest
-
-from beamlock.service import engine
-
 SCRIPT = """
-import sys
+import cProfile
 from dataclasses import replace
-
-import numba
 
 from beamlock import Receiver
 from beamlock.service.engine import Engine
+from beamlock.simd.jit import kernels
 from beamlock_tools.accuracy import select_rows
 from beamlock_tools.simulator import Scene, Simulation, bench_top_config, senders_for
+from beamlock_tools.simulator.wifi import wifi_config
 
 
-def loaded():
-    modules = [module for name, module in sys.modules.items() if name.startswith("beamlock.")]
-    values = [value for module in modules for value in vars(module).values()]
-    kernels = [value for value in values if isinstance(value, numba.core.dispatcher.Dispatcher)]
-    return {(kernel.__name__, str(types)) for kernel in kernels for types in kernel.signatures}
-
-
-names = ["apart@-8", "ten-random@0", "plain", "unknown-geometry", "everything"]
+names = ["apart@-8", "ten-random@0", "plain", "unknown-geometry", "everything", "untimed-apart"]
 scenes = [row.scenes[0] for rows in select_rows(names).values() for row in rows]
-alone, crowd = bench_top_config(1, 2), bench_top_config(8, 32, user={"code": "ldpc"})
-first, last = ([Scene(c, senders_for(c, snr_db=s)) for s in (-4, 6, 30)] for c in (alone, crowd))
-late = set()
-for scene in first + scenes + last:
+configs = [
+    bench_top_config(1, 2),
+    bench_top_config(8, 32, user={"code": "ldpc"}, waveform={"cyclic_prefix": 40}),
+    bench_top_config(2, 8, array={"geometry": "ura", "columns": 4}, publish={"paths": True}),
+    bench_top_config(2, 8, array={"reference_user": 0, "reference_doa_deg": 30}),
+    wifi_config(2, 4),
+]
+scenes += [Scene(c, senders_for(c, snr_db=snr_db)) for c in configs for snr_db in (-4, 6, 30)]
+late, least = set(), None
+for scene in scenes:
+    samples = Simulation(replace(scene, frames=3)).capture()[0]
+    # As in a new process, but for what the earlier set-ups have imported.
+    for kernel in kernels.KERNELS:
+        kernel.is_required &= not kernel.is_optional
     Engine(scene.config)
-    at_start = loaded()
-    if scene is first[0]:
-        print({"solve", "_separate"} & {name for name, _ in at_start})
-    Receiver(scene.config).decode(Simulation(replace(scene, frames=3)).capture()[0])
-    late |= loaded() - at_start
-print(len(at_start) > 20, sorted(late))
+    at_start = {need.key for k in kernels.KERNELS if k.is_required for need in k.needs}
+    with cProfile.Profile() as profile:
+        Receiver(scene.config).decode(samples)
+    codes = {entry.code for entry in profile.getstats()}
+    called = [k for k in kernels.KERNELS if k.py_func.__code__ in codes]
+    late |= {k.__name__ for k in called if k.key not in at_start}
+    least = least or {key.partition("-")[0] for key in at_start}
+    assert len(called) > 5
+print(sorted(late), {"separate", "refine_paths", "block_sums"} & least)
 """
 
 
 def test_every_kernel_is_loaded_before_the_first_frame_and_none_for_another_set_up():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
-    assert done.stdout == "set()\nTrue []\n", done.stdout + done.stderr
+    assert done.stdout == "[] set()\n", done.stdout + done.stderr
 
 
 def test_a_pyfftw_that_needs_its_adapters_at_once_still_loads(tmp_path):
@@ -73,14 +75,3 @@ print(pyfftw.interfaces.numpy_fft.fft([1.0, 1.0]).real)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout == "False False\n[2. 0.]\n", done.stderr
-
-
-@pytest.mark.parametrize("error", [ModuleNotFoundError, AttributeError])
-def test_another_numba_only_starts_more_slowly(monkeypatch, error):
-    def changed(name):
-        raise error(name)
-
-    monkeypatch.delitem(sys.modules, "scipy.linalg.cython_blas", raising=False)
-    monkeypatch.setattr(engine, "import_module", changed)
-    engine._spare_numba_its_blas()
-    assert "scipy.linalg.cython_blas" not in sys.modules

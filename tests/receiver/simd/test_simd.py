@@ -5,7 +5,6 @@ import sys
 import numpy as np
 import pytest
 
-from beamlock.dtypes import read_only
 from beamlock.simd.columns import column_means, join_columns, normalized, product, split_columns
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
 from beamlock.simd.lanes import IS_WIDE, conj
@@ -30,7 +29,7 @@ def test_the_fft_matches_numpy_in_every_lane(size):
 def test_rows_are_gathered_into_lanes(columns, count):
     matrix = noise(1, 2 + 3 * count, columns)
     out = complex_lanes(columns)
-    gather_rows(read_only(matrix), 2, 3, count, out)
+    gather_rows(matrix, 2, 3, count, out)
     rows = 2 + 3 * np.minimum(np.arange(16), count - 1)
     np.testing.assert_array_equal(from_lanes(out), matrix[rows].T)
 

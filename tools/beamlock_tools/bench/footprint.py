@@ -1,9 +1,14 @@
 """Memory and start-up."""
 
+import os
+import shutil
 import subprocess
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
+from unittest import mock
 
 import psutil
 
@@ -82,3 +87,18 @@ def family_bytes(pid: int) -> int:
     # Shares alone would leave out part of each library that other programs have loaded too.
     whole: int = max(sum(p.pss for p in parts), parts[0].rss + sum(p.uss for p in parts[1:]))
     return whole
+
+
+def cold(session: Session) -> Iterator[Figure]:
+    """`decode` of five frames from start to exit: with an empty kernel cache, and then with a copy
+    of what that left"""
+    for workload in session.workloads:
+        session.say(f"{workload.name}: compiling")
+        loop = session.loop(workload)
+        with loop.recorded(5) as capture, tempfile.TemporaryDirectory() as folder:
+            for name in ("empty", "copied"):
+                if name == "copied":
+                    shutil.copytree(Path(folder, "empty"), Path(folder, name))
+                with mock.patch.dict(os.environ, BEAMLOCK_CACHE_DIR=str(Path(folder, name))):
+                    seconds = decode(loop, capture, None).process_s
+                yield Figure(workload.name, f"{name} cache", seconds, "s")

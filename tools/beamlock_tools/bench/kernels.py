@@ -2,13 +2,13 @@
 
 import cProfile
 import re
-import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numba
-
+from beamlock.forking import Child
+from beamlock.simd.jit.kernels import KERNELS, Kernel
+from beamlock.simd.jit.machine_code import assembly, become_compiler
 from beamlock_tools.bench.figures import Figure, skipped
 from beamlock_tools.bench.session import Session
 
@@ -41,12 +41,22 @@ def count_float_instructions(assembly: str) -> Instructions:
     return Instructions(widths.count(0), Counter(width for width in widths if width))
 
 
-def assembly_of(kernel: Any) -> str:
-    """Numba cannot show a kernel that came from its cache, so this compiles a copy."""
-    options = {key: value for key, value in kernel.targetoptions.items() if key != "nopython"}
-    copy = numba.njit(**options)(kernel.py_func)
-    copy.compile(kernel.signatures[0])
-    return str(copy.inspect_asm(copy.signatures[0]))
+def assembly_of(kernel: Kernel) -> str:
+    """With that of the kernels whose machine code it calls. They are compiled afresh."""
+
+    def start() -> Callable[[None], str]:
+        become_compiler()
+        return lambda _: "".join(
+            assembly(each.py_func, each.argument_types) for each in kernel.needs
+        )
+
+    compiler = Child(start)
+    try:
+        compiler.send(None)
+        compiler.line.poll(None)
+        return str(compiler.receive() or "")
+    finally:
+        compiler.end()
 
 
 def kernels(session: Session) -> Iterator[Figure]:
@@ -60,7 +70,7 @@ def kernels(session: Session) -> Iterator[Figure]:
             receiver.decode(loop.samples)
         entries = profile.getstats()
         whole_s = sum(entry.inlinetime for entry in entries) * len(session.workloads)
-        known = _loaded_kernels()
+        known = {each.py_func.__code__: each for each in KERNELS}
         for entry in entries:
             if entry.code in known:
                 shares[known[entry.code]] += entry.inlinetime / whole_s
@@ -78,14 +88,3 @@ def kernels(session: Session) -> Iterator[Figure]:
         details |= {"scalar": scalar, "time_share": share}
         percent = 100 * packed.total() / max(packed.total() + scalar, 1)
         yield Figure(module, name, percent, "% packed", note, details=details)
-
-
-def _loaded_kernels() -> dict[Any, Any]:
-    """By their code, which is how the profiler names them."""
-    modules = [module for name, module in sys.modules.items() if name.startswith("beamlock.")]
-    return {
-        value.py_func.__code__: value
-        for module in modules
-        for value in vars(module).values()
-        if isinstance(value, numba.core.dispatcher.Dispatcher) and value.signatures
-    }

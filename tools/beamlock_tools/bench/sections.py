@@ -34,6 +34,7 @@ DEFAULT: dict[str, Measure] = {
     "startup": footprint.startup,
 }
 ALL: dict[str, Measure] = DEFAULT | {
+    "cold": footprint.cold,
     "live": live.live,
     "empty": throughput.empty,
     "methods": throughput.methods,

@@ -14,7 +14,7 @@ from beamlock_tools.cli.logs import set_up_logging
 _PANELS = {
     "Receive": ("demo", "run", "decode", "listen", "monitor"),
     "Make signals": ("simulate", "replay", "transmit"),
-    "Set up": ("doctor", "calibrate", "record", "keys"),
+    "Set up": ("doctor", "calibrate", "record", "keys", "compile"),
     "Measure": ("accuracy", "bench", "reproduce", "soak"),
 }
 

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Samples
-from beamlock.simd.jit import kernel, subkernel
+from beamlock.dtypes import Doubles, Samples, Samples2, Samples3
+from beamlock.simd.jit import optional_kernel, subkernel
 from beamlock.simd.lanes import LANES, conj
 from beamlock.simd.memory import broadcast, load, total
 
@@ -32,8 +32,8 @@ DOA_DEG, SPREAD_DEG, FIT, SIDE_UNCERTAIN, IS_ONE_PATH, ELEVATION_DEG = range(6)
 """The columns of a table of directions. FIT is |r(1)| / r(0)."""
 
 
-@kernel
-def line_directions(channels: Samples, spacing: float) -> tuple[Doubles, Samples]:
+@optional_kernel
+def line_directions(channels: Samples3, spacing: float) -> tuple[Doubles, Samples]:
     """The table [user, column] of `channels[user, dimension, antenna]`, and their signatures.
 
     `spacing` is in wavelengths.
@@ -49,8 +49,8 @@ def line_directions(channels: Samples, spacing: float) -> tuple[Doubles, Samples
     return table, signatures
 
 
-@kernel
-def panel_directions(channels: Samples, spacing: float, columns: int) -> tuple[Doubles, Samples]:
+@optional_kernel
+def panel_directions(channels: Samples3, spacing: float, columns: int) -> tuple[Doubles, Samples]:
     """As `line_directions`, for rows of `columns` antennas, the lowest row first.
 
     Along a row u = spacing·cos φ·cos ψ, and up a column u = −spacing·sin ψ.
@@ -78,8 +78,8 @@ def panel_directions(channels: Samples, spacing: float, columns: int) -> tuple[D
     return table, signatures
 
 
-@kernel
-def one_path_signature(channel: Samples) -> Samples | None:
+@optional_kernel
+def one_path_signature(channel: Samples2) -> Samples | None:
     """[antenna]: the gains of `channel[dimension, antenna]`, if it is one path."""
     signature = np.empty(channel.shape[1], np.complex64)
     return signature if _fill_signature(channel, signature) else None

@@ -8,12 +8,13 @@ trial (variable projection), without which paths that lie close converge slowly.
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
-from beamlock.dtypes import Doubles, Indices
-from beamlock.simd.jit import kernel, subkernel
+from beamlock.dtypes import Doubles, Doubles2, Indices, Indices1
+from beamlock.simd.jit import optional_kernel, subkernel
 
 Complex = NDArray[np.complex128]
 
@@ -27,9 +28,13 @@ _RIDGE = 1e-5
 _TINY = 1e-30
 
 
-@kernel
+@optional_kernel
 def refine_paths(
-    channel: Complex, carriers: Indices, coordinates: Doubles, paths: Doubles, settled: float
+    channel: Annotated[NDArray[np.complex128], 2],
+    carriers: Indices1,
+    coordinates: Doubles2,
+    paths: Doubles2,
+    settled: float,
 ) -> tuple[Complex, Complex]:
     """Move `paths[path, (t, k along each axis)]` to the nearest fit of `channel[antenna, carrier]`.
 

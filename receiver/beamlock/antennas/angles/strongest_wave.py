@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Samples
-from beamlock.simd.jit import kernel
+from beamlock.dtypes import Doubles, Doubles2, Samples, Samples2, Samples3
+from beamlock.simd.jit import optional_kernel, subkernel
 
 # The grid can understate a lobe by 7%, and a sparse array's sidelobes come closer than that. So
 # up to this many lobes are climbed, of those within this share of the highest.
@@ -22,9 +22,9 @@ _SETTLED = 1e-4  # in k: 0.006°
 _TINY_POWER = 1e-30
 
 
-@kernel
+@optional_kernel
 def strongest_waves(
-    channels: Samples, coordinates: Doubles, grid: Doubles, weights: Samples, grid_step: float
+    channels: Samples3, coordinates: Doubles2, grid: Doubles2, weights: Samples2, grid_step: float
 ) -> Doubles:
     """[user, (k along each axis, P(k) as a share of what one wave would give)].
 
@@ -59,7 +59,7 @@ def strongest_waves(
     return table
 
 
-@kernel
+@subkernel
 def _grid_powers(channel: Samples, weights: Samples) -> tuple[Doubles, float]:
     """|v·`weights[antenna, direction]`|², and the energy of `channel[dimension, antenna]`.
 
@@ -91,7 +91,7 @@ def _grid_powers(channel: Samples, weights: Samples) -> tuple[Doubles, float]:
     return powers, energy
 
 
-@kernel
+@subkernel
 def _climb(channel: Samples, coordinates: Doubles, k: Doubles, longest_step: float) -> float:
     """Move `k` to the top of its lobe, and return P there.
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import cached_property
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,6 +39,9 @@ class Ldpc(Code):
     def encode(self, packet: bytes) -> Bits:
         messages = np.unpackbits(np.frombuffer(packet, np.uint8)).reshape(self.blocks, -1)
         return self._encoder(messages).ravel()
+
+    def require_kernels(self) -> None:
+        import_module("beamlock.coding.ldpc.decoder")
 
     def decode(self, received: ReceivedBits) -> Iterator[bytes]:
         decoder = self._decoder

@@ -5,15 +5,17 @@ end, in the order of the row that last wrote them, and the next row's turn is an
 In the kernels a negative belief means 1.
 """
 
+from typing import Annotated
+
 import numpy as np
 from numpy.typing import NDArray
 
 from beamlock.coding import byte_lanes as lanes
 from beamlock.coding.byte_lanes import WIDTH, ByteLanes
-from beamlock.coding.intrinsics import REVERSED, narrow_kernel
 from beamlock.coding.ldpc.graph import CORE_ROWS, PUNCTURED_COLUMNS, Graph
-from beamlock.dtypes import Bits, Floats, Indices
-from beamlock.simd.jit import subkernel
+from beamlock.dtypes import Bits, Floats, Floats1, Indices, Indices2
+from beamlock.simd.integers import REVERSED
+from beamlock.simd.jit import kernel, subkernel
 
 STEPS_PER_LLR = 5
 """Trades rounding against range. 4 and 6 are within 0.05 dB of it."""
@@ -31,7 +33,7 @@ PATIENCE = 12
 PROGRESS_SHIFT = 5
 """Progress is 1/32 fewer failing checks than ever before: less than that happens by chance."""
 
-Beliefs = NDArray[np.int8]
+Beliefs = Annotated[NDArray[np.int8], 1]
 # Rows of the table of edges. Each is a place in the beliefs.
 _FIRST_READ, _READ, _WRITE, _READ_AT_REST = range(4)
 
@@ -98,12 +100,12 @@ def _aligned(size: int) -> Beliefs:
     return spare[-spare.ctypes.data % WIDTH :][:size]
 
 
-@narrow_kernel
+@kernel
 def _decode(
-    soft_bits: Floats,
+    soft_bits: Floats1,
     scale: float,
     sizes: tuple[int, int, int, int],
-    tables: tuple[Indices, Indices, Indices],
+    tables: tuple[Indices2, Indices2, Indices2],
     work: tuple[Beliefs, Beliefs, Beliefs],
     iterations: int,
     stop_early: bool,

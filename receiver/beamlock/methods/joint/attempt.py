@@ -99,16 +99,12 @@ class Attempts:
         self._safe_snrs = np.array([decoder.outlook.safe_snr for decoder in decoders])
 
     def warm_up(self) -> None:
-        """Make the FFT plans, which differ with the number of users heard, and load the rest."""
+        """Make the FFT plans, which differ with the number of users heard."""
         antennas = self._config.array.antennas
-        for window in self.sync.warm_up():
+        for window in self.sync.usual_windows():
             for users in range(1, min(len(self._decoders), _MOST_USERS_PLANNED) + 1):
                 taps = np.zeros((users, window.profile.size, antennas), np.complex64)
                 self.bases.to_antennas(self.bases.fourier, taps)
-        one, no_delay = np.ones(1, np.float32), np.zeros(1, np.int64)
-        self._detect.warm_up(
-            Channels([0], np.zeros(1), window, no_delay, taps[:1], one, [0], one, 1)
-        )
 
     def begin(
         self, samples: Samples, basis: Basis, precise: bool, noise_power: float | None = None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import Doubles, Doubles1, Floats, Floats1, Indices1, Samples, Samples2
 from beamlock.methods.joint.lmmse import ChannelOperator
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj, power, real, root
@@ -50,7 +50,9 @@ def carrier_gains(operator: ChannelOperator, cfos: Doubles, priors: Floats) -> C
 
 
 @kernel
-def _air_rotations(users: Indices, responses: Samples, cfos: Doubles, rotations: Samples) -> float:
+def _air_rotations(
+    users: Indices1, responses: Samples2, cfos: Doubles1, rotations: Samples2
+) -> float:
     """Fill in C, so that E(φ)·H ≈ H·C, and return the largest share that this gets wrong.
 
     For a path of delay τ that is exact if C is E(φ), rolled back by τ. So τ is each user's mean
@@ -81,12 +83,12 @@ def _air_rotations(users: Indices, responses: Samples, cfos: Doubles, rotations:
 
 @kernel
 def _measure(
-    firsts: Indices,
-    users: Indices,
-    responses: Samples,
-    overlaps: Samples,
-    cfos: Doubles,
-    priors: Floats,
+    firsts: Indices1,
+    users: Indices1,
+    responses: Samples2,
+    overlaps: Samples2,
+    cfos: Doubles1,
+    priors: Floats1,
 ) -> tuple[Floats, Floats, Floats, Samples, float]:
     """`CarrierGains`, from G[j, k] = Σ over beams of conj(Hⱼ[s − φⱼ])·Hₖ[s − φₖ], with whole φ."""
     count, size = cfos.size, responses.shape[1]

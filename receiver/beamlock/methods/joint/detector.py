@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import Doubles, Doubles1, Floats, Floats1, Indices, Samples, Samples3
+from beamlock.methods.joint import on_air
 from beamlock.methods.joint.carrier_gains import carrier_gains
 from beamlock.methods.joint.eigenmodes import find_eigenmodes
 from beamlock.methods.joint.frame_beams import BeamspaceFrame, FrameBeams
@@ -51,12 +52,8 @@ class Detector:
         self._solutions = complex_lanes(users, frame_beams.groups, size)
         self._no_guesses = np.ones(users, np.float32)
         self._vectors = complex_lanes(3, users, size)
-
-    def warm_up(self, channels: Channels) -> None:
-        """Load the kernels of the model on the air, if some frame may need them."""
-        if self._is_dear(len(self._no_guesses)):
-            model, _ = air_model(self._builder.layout, channels, np.arange(1), self._no_guesses[:1])
-            separate(model, complex_lanes(0, 1, 1), complex_lanes(0, 1, 1))
+        if self._is_dear(users):
+            on_air.require_kernels()
 
     def _is_dear(self, users: int) -> bool:
         return users >= _CROWD or (users > 1 and self._builder.work.shape[1] >= _LONG_BLOCK)
@@ -159,7 +156,7 @@ class Detector:
 
 @kernel
 def _choose(
-    taps: Samples, noise_power: Floats, carriers: int, strictness: float, safe_snrs: Doubles
+    taps: Samples3, noise_power: Floats1, carriers: int, strictness: float, safe_snrs: Doubles1
 ) -> tuple[Indices, Floats, np.ndarray, Floats, int, float]:
     """The beams worth forming, the gains that whiten them, and who matters in each beam.
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.dtypes import Floats, Floats1, Indices, Indices1, Samples, Samples3
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, conj, power
 from beamlock.simd.memory import broadcast, load, store, total
@@ -40,7 +40,7 @@ def find_eigenmodes(
 
 @kernel
 def _find(
-    taps: Samples, beams: Indices, gains: Floats, least_energies: Floats, most: int
+    taps: Samples3, beams: Indices1, gains: Floats1, least_energies: Floats1, most: int
 ) -> tuple[Indices, Samples, Samples, Samples]:
     """The fields of `Eigenmodes`."""
     users, mode_taps, directions = _deflate(taps, beams, gains, least_energies, most)

@@ -8,7 +8,17 @@ import numpy as np
 
 from beamlock.antennas.basis import Basis
 from beamlock.config import Config
-from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.dtypes import (
+    Floats,
+    Floats1,
+    Floats4,
+    Floats5,
+    Indices,
+    Indices1,
+    Samples,
+    Samples1,
+    Samples2,
+)
 from beamlock.simd.columns import product
 from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
 from beamlock.simd.jit import kernel, subkernel
@@ -90,7 +100,7 @@ class FrameBeams:
 
 @kernel
 def _by_fft(
-    beams: Indices, gains: Floats, scale: float, dc: Samples, order: Indices
+    beams: Indices1, gains: Floats1, scale: float, dc: Samples1, order: Indices1
 ) -> tuple[Indices, Floats, Samples]:
     """`BeamWeights`' rows, gains and offsets for the unscaled FFT across the antennas."""
     rows, scales = np.empty_like(beams), np.empty_like(gains)
@@ -103,7 +113,7 @@ def _by_fft(
 
 @kernel
 def _mixed(
-    beams: Indices, weights: Samples, scale: float, dc: Samples, forward: Samples
+    beams: Indices1, weights: Samples2, scale: float, dc: Samples1, forward: Samples2
 ) -> tuple[Samples, Indices, Floats, Samples]:
     """`BeamWeights`' last four, for mixing = `weights` @ `forward[antenna, beams]`ᵀ."""
     chosen = np.empty((beams.size, forward.shape[0]), np.complex64)
@@ -119,17 +129,17 @@ def _mixed(
 
 @kernel
 def _form(
-    samples: Samples,
-    mixing: Samples,
-    rows: Indices,
-    gains: Floats,
-    offsets: Samples,
+    samples: Samples2,
+    mixing: Samples2,
+    rows: Indices1,
+    gains: Floats1,
+    offsets: Samples1,
     prefix: int,
     blocks: int,
     first_group: int,
-    twiddles: Samples,
-    tiles: Floats,
-    out: Floats,
+    twiddles: Samples1,
+    tiles: Floats4,
+    out: Floats5,
 ) -> None:
     """out[group, beam, instant], in lane i, is that beam of block 16·(`first_group` + group) + i.
 
@@ -177,7 +187,7 @@ def _scatter(values: Floats, out: Floats, lane: int, fills: bool) -> None:
 
 
 @kernel
-def _moments(lanes: Floats, weights: Floats) -> tuple[Samples, Floats]:
+def _moments(lanes: Floats5, weights: Floats1) -> tuple[Samples, Floats]:
     """The mean and variance of each beam in `lanes[group, beam, instant]`, by `weights[block]`."""
     groups, beams, rows = lanes.shape[:3]
     means, variances = np.empty(beams, np.complex64), np.empty(beams, np.float32)

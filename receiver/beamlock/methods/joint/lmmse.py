@@ -8,7 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.dtypes import (
+    Floats,
+    Floats2,
+    Floats4,
+    Floats5,
+    Indices,
+    Indices1,
+    Samples,
+    Samples1,
+    Samples2,
+    Samples3,
+)
 from beamlock.simd.fft import fft, inverse_fft
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, Lanes, conj, dot
@@ -24,27 +35,27 @@ _LAST_STEP_MARGIN = 4.0
 class ChannelOperator(NamedTuple):
     """Pairs `firsts[b]` up to `firsts[b + 1]` belong to beam b."""
 
-    firsts: Indices
-    users: Indices
+    firsts: Indices1
+    users: Indices1
     """[pair]"""
-    responses: Samples
+    responses: Samples2
     """[pair, bin], in natural order."""
-    rotations: Samples
+    rotations: Samples2
     """[user, instant]: E(φ)/√N, which makes the unscaled FFTs unitary."""
-    twiddles: Samples
-    order: Indices
+    twiddles: Samples1
+    order: Indices1
     """The natural bin of each bit-reversed one."""
-    overlaps: Samples
+    overlaps: Samples2
     """Empty for orthogonal beams. For `Eigenmodes`, which are beams of one pair each, theirs."""
 
 
 class Preconditioner(NamedTuple):
     """One K × K system for each frequency on the air. All four are `CarrierGains`'."""
 
-    diagonal: Floats
-    unshared_diagonal: Floats
-    inverses: Samples
-    rotations: Samples
+    diagonal: Floats2
+    unshared_diagonal: Floats2
+    inverses: Samples3
+    rotations: Samples2
 
 
 @subkernel
@@ -91,7 +102,7 @@ def _add_signal(
 
 
 @kernel
-def add_signals(operator: ChannelOperator, spectra: Floats, beams: Floats, work: Floats) -> None:
+def add_signals(operator: ChannelOperator, spectra: Floats5, beams: Floats5, work: Floats4) -> None:
     """Add what `spectra[group, user, bin]` put into `beams[group, beam, instant]`."""
     for group in range(spectra.shape[0]):
         for b in range(operator.firsts.size - 1):
@@ -100,7 +111,12 @@ def add_signals(operator: ChannelOperator, spectra: Floats, beams: Floats, work:
 
 @kernel
 def correlate(
-    beams: Floats, spectra: Floats, rotation: Samples, twiddles: Samples, out: Samples, work: Floats
+    beams: Floats5,
+    spectra: Floats5,
+    rotation: Samples1,
+    twiddles: Samples1,
+    out: Samples2,
+    work: Floats4,
 ) -> None:
     """out[beam, bin] = Σ over blocks of conj(symbol)·received, for the one user in `spectra`."""
     sums = work[1]
@@ -211,7 +227,7 @@ def _match_all(operator: ChannelOperator, beams: Floats, out: Floats, work: Floa
 
 @kernel
 def combine(
-    operator: ChannelOperator, beams: Floats, diagonal: Floats, x: Floats, work: Floats
+    operator: ChannelOperator, beams: Floats4, diagonal: Floats2, x: Floats4, work: Floats4
 ) -> None:
     """`solve` for users that do not interfere: the matched filter over `diagonal[user, bin]`."""
     _match_all(operator, beams, x, work)
@@ -224,13 +240,13 @@ def combine(
 @kernel
 def solve(
     operator: ChannelOperator,
-    beams: Floats,
+    beams: Floats4,
     preconditioner: Preconditioner,
     tolerance: float,
     iterates: bool,
-    x: Floats,
-    vectors: Floats,
-    work: Floats,
+    x: Floats4,
+    vectors: Floats5,
+    work: Floats4,
 ) -> None:
     """Solve (Hᴴ·H + V⁻¹)·x = Hᴴ·y by conjugate gradients, for y in `beams`, which it spoils.
 

@@ -9,7 +9,16 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import (
+    Doubles1,
+    Floats,
+    Floats1,
+    Indices,
+    Indices1,
+    Samples,
+    Samples2,
+    Samples3,
+)
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, conj, power
 from beamlock.simd.maths import fill_rotation, lower_median
@@ -35,13 +44,13 @@ _MOST_LOAD = 0.6
 
 @kernel
 def probe_noise(
-    beams: Samples,
-    taps: Samples,
-    others: Floats,
-    rows: Samples,
-    users: Indices,
-    delays: Indices,
-    cfos: Doubles,
+    beams: Samples2,
+    taps: Samples3,
+    others: Floats1,
+    rows: Samples3,
+    users: Indices1,
+    delays: Indices1,
+    cfos: Doubles1,
 ) -> float:
     """The noise power in the training block's `beams[instant, beam]`, or 0 if no beam tells it.
 

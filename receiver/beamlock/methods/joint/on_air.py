@@ -11,11 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import (
+    Doubles1,
+    Flags1,
+    Floats,
+    Floats1,
+    Floats5,
+    Indices,
+    Indices1,
+    Samples,
+    Samples1,
+    Samples2,
+    Samples3,
+)
 from beamlock.methods.joint.sync import Channels
 from beamlock.methods.joint.sync.delay_window import DelayWindow
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
-from beamlock.simd.jit import kernel, subkernel
+from beamlock.simd.jit import optional_kernel, require, subkernel
 from beamlock.simd.lanes import LANES, conj, imag, real, times_j
 from beamlock.simd.maths import fill_rotation, invert, mix_rows, phasor
 from beamlock.simd.memory import broadcast, load, store, transpose
@@ -29,19 +41,19 @@ _COUNT = np.arange(LANES, dtype=np.float32)
 
 
 class AirModel(NamedTuple):
-    taps: Samples
+    taps: Samples3
     """The conjugate whitened channels, [user, beam, dimension]."""
-    basis: Samples
+    basis: Samples2
     """`DelayWindow.to_air`"""
-    delays: Indices
+    delays: Indices1
     """[user], where its window begins."""
-    shifts: Indices
+    shifts: Indices1
     """[user], the whole carriers of its CFO, against the `common` one."""
-    common: Samples
+    common: Samples1
     """[instant]: E(φ)/√N for the middle of the users' CFOs."""
-    rotations: Samples
+    rotations: Samples2
     """[user, instant]: C/N"""
-    is_used: np.ndarray
+    is_used: Flags1
     """[vector of bins]"""
 
 
@@ -72,14 +84,14 @@ def separate(model: AirModel, beams: Floats, spectra: Floats) -> Floats:
     return _separate(model, twiddle_factors(size), bit_reversed(size), beams, spectra)
 
 
-@kernel
+@optional_kernel
 def _prepare(
-    taps: Samples,
-    beams: Indices,
-    gains: Floats,
-    bin_turns: Samples,
-    delays: Indices,
-    cfos: Doubles,
+    taps: Samples3,
+    beams: Indices1,
+    gains: Floats1,
+    bin_turns: Samples1,
+    delays: Indices1,
+    cfos: Doubles1,
     centre: float,
     size: int,
 ) -> tuple[Samples, Indices, Samples, Samples, float]:
@@ -120,9 +132,9 @@ def _prepare(
     return chosen, shifts, common, rotations, missed
 
 
-@kernel
+@optional_kernel
 def _separate(
-    model: AirModel, twiddles: Samples, slots: Indices, beams: Floats, spectra: Floats
+    model: AirModel, twiddles: Samples1, slots: Indices1, beams: Floats5, spectra: Floats5
 ) -> Floats:
     (users, count, dimensions), size, groups = model.taps.shape, twiddles.size, len(beams)
     for group in range(groups):
@@ -198,3 +210,7 @@ def _fill_systems(model: AirModel, at: int, tile: Floats, matched: Floats, inver
             store(conj(straight - times_j(across)), inverse, other, user)
         store(real(load(inverse, user, user)) * (1 + _LOADING) + 1, inverse, user, user)
     invert(inverse)
+
+
+def require_kernels() -> None:
+    require(_prepare, _separate)

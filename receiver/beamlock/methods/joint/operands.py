@@ -2,7 +2,19 @@
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import (
+    Doubles1,
+    Flags2,
+    Floats,
+    Floats1,
+    Floats2,
+    Floats5,
+    Indices,
+    Indices1,
+    Samples,
+    Samples2,
+    Samples3,
+)
 from beamlock.methods.joint.eigenmodes import Eigenmodes
 from beamlock.methods.joint.lmmse import ChannelOperator
 from beamlock.methods.joint.sync import Channels
@@ -74,7 +86,7 @@ class OperandBuilder:
 
 @kernel
 def _pairs(
-    taps: Samples, beams: Indices, gains: Floats, pairs_used: np.ndarray
+    taps: Samples3, beams: Indices1, gains: Floats1, pairs_used: Flags2
 ) -> tuple[Indices, Indices, Samples]:
     """`ChannelOperator`'s firsts and users, and gain·taps as [pair, dimension]."""
     count, dimensions = taps.shape[:2]
@@ -93,7 +105,7 @@ def _pairs(
 
 
 @kernel
-def _fill_rotations(cfos: Doubles, rotations: Samples) -> None:
+def _fill_rotations(cfos: Doubles1, rotations: Samples2) -> None:
     """E(φ)/√N, [user, instant]."""
     size = rotations.shape[1]
     for user in range(cfos.size):
@@ -103,7 +115,7 @@ def _fill_rotations(cfos: Doubles, rotations: Samples) -> None:
 
 
 @kernel
-def _to_lanes(symbols: Samples, slots: Indices, lanes: Floats) -> None:
+def _to_lanes(symbols: Samples3, slots: Indices1, lanes: Floats5) -> None:
     """`symbols[user, block, carrier]` into `lanes[group, user, slot]`."""
     for user in range(symbols.shape[0]):
         for block in range(symbols.shape[1]):
@@ -115,12 +127,12 @@ def _to_lanes(symbols: Samples, slots: Indices, lanes: Floats) -> None:
 
 @kernel
 def _unbias(
-    lanes: Floats,
+    lanes: Floats5,
     blocks: int,
-    bins: Indices,
-    slots: Indices,
-    errors: Floats,
-    priors: Floats,
+    bins: Indices1,
+    slots: Indices1,
+    errors: Floats2,
+    priors: Floats1,
     inflation: float,
 ) -> tuple[Samples, Floats]:
     """x/g, and its variance e/g, for the gain g = 1 − e/prior and `errors[user, bin]` e."""

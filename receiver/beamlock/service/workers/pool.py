@@ -26,8 +26,6 @@ _LEAST_PRESSED_TIMEOUT_S = 0.25
 _SLOWEST_DECAY = 0.999
 # A longer time between two looks means that we were suspended or blocked ourselves.
 _LONGEST_TICK_S = 0.5
-# A worker that is killed while it compiles a kernel leaves the same work to the next.
-_COMPILING_PATIENCE = 200
 
 MakeRunner = Callable[[Announce], JobRunner]
 
@@ -102,7 +100,7 @@ class Pool:
         for seat in [seat for seat in self._seats if seat.tickets]:
             if (steps := seat.worker.steps) != seat.steps:
                 seat.steps, seat.silent_s = steps, 0.0
-            seat.silent_s += tick / (_COMPILING_PATIENCE if seat.worker.is_compiling else 1)
+            seat.silent_s += tick
             strikes = seat.tickets[0].strikes
             if seat.silent_s > (self._timeout_s * (1 + strikes.total()) if strikes else limit_s):
                 self._replace(seat, f"gave no answer for {seat.silent_s:.1f} s")

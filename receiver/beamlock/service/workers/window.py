@@ -2,13 +2,13 @@
 
 import math
 from functools import partial
-from typing import cast
+from typing import Annotated, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beamlock.deferred import AnySamples, Deferred
-from beamlock.dtypes import Floats, Samples
+from beamlock.dtypes import Floats2, Samples
 from beamlock.service.ring import IntegerStore, Store, circular_array
 from beamlock.service.workers.jobs import Job
 from beamlock.simd.jit import kernel
@@ -68,18 +68,12 @@ class Window:
             # Whole instants follow each other, so they make one long row.
             rows = 1 if out.shape[1] == self._shape[1] else len(out)
             integers = integers.reshape(rows, -1)
-            integers.flags.writeable = False
-            scale_into(floats.reshape(rows, -1), integers, np.float32(1 / full_scale))
-
-
-def warm_up() -> None:
-    integers = np.frombuffer(bytes(2), np.int16).reshape(1, 1)
-    scale_into(np.zeros((1, 1), np.float32), integers, np.float32(1))
+            scale_into(floats.reshape(rows, -1), integers, 1 / full_scale)
 
 
 @kernel
-def scale_into(out: Floats, integers: NDArray[np.int16], step: np.float32) -> None:
+def scale_into(out: Floats2, integers: Annotated[NDArray[np.int16], 2], step: float) -> None:
     """out[r, i] = step · integers[r, i], in one pass where NumPy takes two."""
     for row in range(out.shape[0]):
         for index in range(out.shape[1]):
-            out[row, index] = step * np.float32(integers[row, index])
+            out[row, index] = np.float32(step) * np.float32(integers[row, index])

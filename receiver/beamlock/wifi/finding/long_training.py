@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Samples, read_only
+from beamlock.dtypes import Floats, Floats1, Samples1, Samples2, read_only
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj
 from beamlock.simd.memory import broadcast, load, store
@@ -70,7 +70,7 @@ def lock_on(air: Air, candidate: Candidate) -> Lock | None:
 
 @kernel
 def _delay_profile(
-    window: Samples, cfo: float, template: Samples
+    window: Samples2, cfo: float, template: Samples1
 ) -> tuple[Floats, int, float, float, float]:
     """The paths' powers by delay, the first path, the fine CFO, its share, and the mean power."""
     instants, antennas = window.shape
@@ -131,7 +131,7 @@ def _delay_profile(
 
 
 @kernel
-def _early_samples(profile: Floats, first_path: int, guard_samples: int) -> int:
+def _early_samples(profile: Floats1, first_path: int, guard_samples: int) -> int:
     """The window that takes in least of the neighbouring symbols."""
     chosen, least = 0, math.inf
     for early in range(-SHORT_GUARD_SAMPLES, guard_samples + 1):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Samples
+from beamlock.dtypes import Doubles, Floats, Floats1, Samples, Samples1
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj, power
 from beamlock.simd.memory import broadcast, load, total
@@ -45,7 +45,7 @@ def find_candidates(samples: Samples, first_sample: int) -> tuple[list[Candidate
 
 
 @kernel
-def block_sums(values: Samples, antennas: int) -> tuple[Samples, Floats]:
+def block_sums(values: Samples1, antennas: int) -> tuple[Samples, Floats]:
     """cᵦ and Σ |x|² for each block of interleaved `values`. A damaged block gives zeros."""
     size = BLOCK_SAMPLES * antennas
     blocks = max(values.size // size - 1, 0)
@@ -63,7 +63,7 @@ def block_sums(values: Samples, antennas: int) -> tuple[Samples, Floats]:
 
 
 @kernel
-def _peaks(products: Samples, energies: Floats, least: float) -> Doubles:
+def _peaks(products: Samples1, energies: Floats1, least: float) -> Doubles:
     """[peak, (block, CFO)], at least nine blocks apart."""
     count = max(products.size - 2 * _BLOCKS, 0)
     sums, levels = np.zeros(products.size, np.complex64), np.zeros(products.size, np.float32)

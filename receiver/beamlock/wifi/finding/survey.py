@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from beamlock.dtypes import Floats, Samples, read_only
+from beamlock.dtypes import Floats, Samples, Samples2, read_only
 from beamlock.simd.jit import kernel
 from beamlock.wifi.air import Air
 from beamlock.wifi.finding.short_training import BLOCK_SAMPLES, Candidate, find_candidates
@@ -64,7 +64,7 @@ def _scan(window: Samples, start: int, segments: int) -> tuple[list[Candidate], 
 
 
 @kernel
-def _coherence(probe: Samples) -> float:
+def _coherence(probe: Samples2) -> float:
     """The mean of |ρ|² over the pairs of the first few antennas."""
     antennas, summed = min(probe.shape[1], _PROBED_ANTENNAS), 0.0
     energies = np.empty(antennas)

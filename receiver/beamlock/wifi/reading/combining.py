@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Samples
+from beamlock.dtypes import Floats, Floats1, Samples, Samples2, Samples3
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj, power, smaller
 from beamlock.simd.memory import broadcast, load, store, total
@@ -30,7 +30,7 @@ class Fit(NamedTuple):
 
 
 @kernel
-def maximum_ratio(channel: Samples, noise_powers: Floats) -> tuple[Samples, Floats]:
+def maximum_ratio(channel: Samples2, noise_powers: Floats1) -> tuple[Samples, Floats]:
     """w = (h* / σ²) / Σ |h|² / σ², and that sum."""
     weights, precisions = np.empty_like(channel), np.empty(FFT_SIZE, np.float32)
     for at in range(0, FFT_SIZE, LANES):
@@ -46,7 +46,7 @@ def maximum_ratio(channel: Samples, noise_powers: Floats) -> tuple[Samples, Floa
 
 @kernel
 def fit_channel(
-    spectra: Samples, sent: Samples, trust: Floats, prior: Samples, prior_symbols: float
+    spectra: Samples3, sent: Samples2, trust: Floats1, prior: Samples2, prior_symbols: float
 ) -> tuple[Samples, Floats, Floats]:
     """`Fit`, with h = (p·prior + Σ trust·y·x*) / (p + Σ trust·|x|²) and p = `prior_symbols`.
 
@@ -82,7 +82,7 @@ def fit_channel(
 
 
 @kernel
-def extent(values: Floats) -> tuple[float, float, float]:
+def extent(values: Floats1) -> tuple[float, float, float]:
     """The least, the mean and the largest. NumPy takes several times as long over so few."""
     least, summed, most = values[0], 0.0, values[0]
     for value in values:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.dtypes import Floats, Floats1, Indices1, Samples, Samples2
 from beamlock.simd.jit import kernel
 from beamlock.wifi.air import Air
 from beamlock.wifi.finding.long_training import Lock
@@ -145,7 +145,7 @@ def _read_signals(
 
 @kernel
 def _soft_signals(
-    symbols: Samples, precisions: Floats, places: Indices
+    symbols: Samples2, precisions: Floats1, places: Indices1
 ) -> tuple[Floats, float, float, float]:
     """Soft bits, [(in phase, quadrature), symbol, bit]. Then the first and the third symbol's
     shares of power in quadrature, and the correlation of the first two.

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Samples
+from beamlock.dtypes import Floats, Floats1, Samples, Samples2
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj
 from beamlock.simd.memory import broadcast, load, store, total
@@ -38,7 +38,7 @@ def delay_basis(carriers: Carriers) -> Samples:
 
 
 @kernel
-def shrink(channel: Samples, error_powers: Floats, basis: Samples) -> Samples:
+def shrink(channel: Samples2, error_powers: Floats1, basis: Samples2) -> Samples:
     antennas, size = len(channel), len(basis)
     coefficients, powers = np.empty((antennas, size), np.complex64), np.zeros(size, np.float32)
     for antenna in range(antennas):

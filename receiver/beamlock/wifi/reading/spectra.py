@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Indices, Samples
+from beamlock.dtypes import Indices, Indices1, Samples, Samples2
 from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
@@ -42,7 +42,7 @@ def unshifted(air: Air, lock: Lock, bodies: Indices, early_samples: int) -> int:
 
 
 @kernel
-def transform(window: Samples, bodies: Indices, early: int, cfo: float, gain: float) -> Samples:
+def transform(window: Samples2, bodies: Indices1, early: int, cfo: float, gain: float) -> Samples:
     """The FFT of x[n mod 64] = gain·y[t, m]·exp(−j·2π·cfo·t/64), with t = bodies[b] + n.
 
     n runs from −`early`, where `window[instant, antenna]` begins. A lane takes one antenna of one
@@ -81,7 +81,7 @@ def transform(window: Samples, bodies: Indices, early: int, cfo: float, gain: fl
 
 
 @kernel
-def _cleanest(window: Samples, bodies: Indices, cfo: float) -> int:
+def _cleanest(window: Samples2, bodies: Indices1, cfo: float) -> int:
     """The step from `window`'s second sample around which y[t + 64] is most like y[t]."""
     turn = np.complex64(complex(math.cos(math.tau * cfo), math.sin(math.tau * cfo)))
     misfits = np.zeros(_SHIFT_SAMPLES + 2)

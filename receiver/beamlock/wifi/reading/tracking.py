@@ -10,7 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import (
+    Doubles,
+    Doubles2,
+    Floats1,
+    Indices,
+    Indices1,
+    Samples,
+    Samples2,
+    Samples3,
+)
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import (
     LANES,
@@ -90,7 +99,7 @@ class Tracker:
 
 
 @kernel
-def _first_state(time: int, training_symbols: int, precisions: Floats) -> Doubles:
+def _first_state(time: int, training_symbols: int, precisions: Floats1) -> Doubles:
     state, information = np.zeros((2, _TIME + 1)), 1e-9
     for precision in precisions:
         information += training_symbols * precision
@@ -128,14 +137,14 @@ def _level(x: Lanes, step: float, top: float) -> Lanes:
 
 @kernel
 def follow(
-    spectra: Samples,
-    times: Indices,
-    weights: Samples,
-    precisions: Floats,
-    pilots: Samples,
+    spectra: Samples3,
+    times: Indices1,
+    weights: Samples2,
+    precisions: Floats1,
+    pilots: Samples2,
     bits: int,
     step: float,
-    state: Doubles,
+    state: Doubles2,
 ) -> tuple[Samples, Samples, Samples, float, float]:
     """`Tracked`, for z = Σ weights[antenna, bin]·spectra[symbol, antenna, bin]."""
     count, antennas, _ = spectra.shape

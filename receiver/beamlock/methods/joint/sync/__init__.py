@@ -46,12 +46,10 @@ class JointSync:
         if taps > _MOST_TAPS_FITTED_WHOLE:
             self._spans = DelaySpans(layout, symbols, config.array.antennas, taps, self.trial_cfos)
 
-    def warm_up(self) -> list[DelayWindow]:
-        """Load the kernels that few frames need, and make the windows that most frames need."""
+    def usual_windows(self) -> list[DelayWindow]:
+        """The windows that most frames need."""
         widths = range(1, _MOST_TAPS_FITTED_WHOLE + 1) if self._spans else [self._taps]
-        windows = [self._window(width) for width in {self._width_for(width) for width in widths}]
-        self._fit.warm_up(windows[0])
-        return windows
+        return [self._window(width) for width in {self._width_for(width) for width in widths}]
 
     def fit_with_dc(
         self, beams: Samples, safe_snrs: Doubles | None = None

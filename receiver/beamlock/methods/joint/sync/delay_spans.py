@@ -4,10 +4,19 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import (
+    Doubles,
+    Doubles1,
+    Floats4,
+    Indices,
+    Indices2,
+    Samples,
+    Samples1,
+    Samples2,
+)
 from beamlock.simd.columns import split_columns
 from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
-from beamlock.simd.jit import kernel, subkernel
+from beamlock.simd.jit import optional_kernel, require, subkernel
 from beamlock.simd.lanes import larger, power
 from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import broadcast, complex_lanes, load, store, total, vectors_for
@@ -38,6 +47,7 @@ class DelaySpans:
         matched[:, layout.bins] = symbols.conj() * taper
         self._matched = np.ascontiguousarray(matched[:, bit_reversed(size)])
         self._block, self._work = complex_lanes(vectors_for(beams), size), complex_lanes(2, size)
+        require(_find)
 
     def __call__(self, beams: Samples) -> Indices:
         """[user, first | last] in `beams[instant, beam]`. One who does not show ends at −1."""
@@ -56,16 +66,16 @@ class DelaySpans:
         return spans
 
 
-@kernel
+@optional_kernel
 def _find(
-    block: Floats,
-    matched: Samples,
-    cfos: Doubles,
-    twiddles: Samples,
+    block: Floats4,
+    matched: Samples2,
+    cfos: Doubles1,
+    twiddles: Samples1,
     taps: int,
     blur: int,
-    work: Floats,
-    spans: Indices,
+    work: Floats4,
+    spans: Indices2,
 ) -> None:
     """Fill `spans` from each user's delay profile at its best CFO.
 

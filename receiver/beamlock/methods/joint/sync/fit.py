@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import Doubles, Doubles1, Floats, Indices, Indices1, Samples
 from beamlock.methods.joint.sync.fit_state import LEAST_NOISE, MOST_LOAD, ROUNDING, Fit
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import Lanes, conj, dot, larger, power, real, root, smaller, times_j
@@ -55,7 +55,7 @@ _TINY = 1e-20
 
 
 @kernel
-def settle(fit: Fit, users: Indices, safe_snrs: Doubles) -> tuple[float, bool]:
+def settle(fit: Fit, users: Indices1, safe_snrs: Doubles1) -> tuple[float, bool]:
     """Minimize Σ over beams of ‖z − Σ E(φₖ)·Tₖ·hₖ‖²/σ² + Σ |hₖ[d]|²/(p·q), for k in `users`.
 
     Unless `safe_snrs[user]` is empty, σ² is kept so high that some user has no more than that

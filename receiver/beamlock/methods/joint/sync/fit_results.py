@@ -4,10 +4,19 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import (
+    Doubles1,
+    Floats1,
+    Floats2,
+    Floats3,
+    Floats4,
+    Indices1,
+    Samples2,
+    Samples3,
+)
 from beamlock.methods.joint.sync.fit_state import MOST_LOAD, Fit
 from beamlock.simd.columns import join_columns
-from beamlock.simd.jit import kernel
+from beamlock.simd.jit import kernel, optional_kernel
 from beamlock.simd.lanes import LANES, larger, real
 from beamlock.simd.maths import largest, lower_median
 from beamlock.simd.memory import broadcast, load, store, total
@@ -19,7 +28,7 @@ _LEAST_POOLED_BEAMS = 8
 
 
 @kernel
-def pool_z_scores(z_scores: Floats, beams: int, peak_z: Doubles, pooled_z: Doubles) -> None:
+def pool_z_scores(z_scores: Floats3, beams: int, peak_z: Doubles1, pooled_z: Doubles1) -> None:
     """From [user, vector of beams]: each user's largest, and the larger of that and Σ z²'s own."""
     for k in range(z_scores.shape[0]):
         peaks = squares = broadcast(0.0)
@@ -33,7 +42,12 @@ def pool_z_scores(z_scores: Floats, beams: int, peak_z: Doubles, pooled_z: Doubl
 
 @kernel
 def read_fit(
-    fit: Fit, users: Indices, taps: Samples, residual: Samples, unknowns: Floats, errors: Floats
+    fit: Fit,
+    users: Indices1,
+    taps: Samples3,
+    residual: Samples2,
+    unknowns: Floats2,
+    errors: Floats1,
 ) -> None:
     """Fill `taps[user, dimension, beam]`, `residual[instant, beam]` and `unknowns[user, beam]`.
 
@@ -48,8 +62,8 @@ def read_fit(
             errors[row] += unknowns[row, b] * fit.assumed_noise[b // LANES, b % LANES]
 
 
-@kernel
-def thermal_noise(residual: Floats, unknowns: Floats, users: Indices, beams: int) -> float:
+@optional_kernel
+def thermal_noise(residual: Floats4, unknowns: Floats3, users: Indices1, beams: int) -> float:
     """The median over beams of Σₙ (Re r[n, b] − Re r[n, b + 1])²/(N − unknowns).
 
     That leaves out what far users leak, which is alike in neighbouring beams. The arrays are

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Floats, Indices, Samples
+from beamlock.dtypes import Doubles, Doubles1, Floats, Indices1, Samples
 from beamlock.methods.joint.sync.fit_state import FAINT_PROFILE, LEAST_NOISE, ROUNDING, Fit
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, Lanes, larger, power, root
@@ -17,7 +17,7 @@ within half a carrier, at a loss of 0.2 dB at most."""
 
 
 @kernel
-def search(fit: Fit, users: Indices, trial_cfos: Doubles) -> None:
+def search(fit: Fit, users: Indices1, trial_cfos: Doubles1) -> None:
     """Start each of `users` afresh, at the trial CFO that gives the largest Σ z² over the beams."""
     vectors, size = fit.residual.shape[:2]
     profile, trials = fit.expected_profile, trial_cfos.size

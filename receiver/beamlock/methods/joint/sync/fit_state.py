@@ -6,7 +6,15 @@ hₖ[d] ~ CN(0, p[k, beam]·q[k, d]). docs/algorithms.md derives the updates.
 
 from typing import NamedTuple
 
-from beamlock.dtypes import Doubles, Floats, Samples
+from beamlock.dtypes import (
+    Doubles1,
+    Doubles2,
+    Floats2,
+    Floats3,
+    Floats4,
+    Floats5,
+    Samples3,
+)
 
 # The block has mean power 1, and single precision resolves about this much of it.
 LEAST_NOISE = 1e-7
@@ -21,33 +29,33 @@ MOST_LOAD = 0.85
 class Fit(NamedTuple):
     """The state that the kernels change in place. `vector` counts vectors of beams."""
 
-    trainings: Samples
+    trainings: Samples3
     """T, [user, instant, dimension], with an even number of dimensions."""
-    expected_profile: Doubles
+    expected_profile: Doubles1
     """[dimension]: q before anything is seen, 1 for a whole tap."""
     carriers: int
     beams: int
-    residual: Floats
+    residual: Floats4
     """z less all fits, [vector, instant]"""
-    fitted: Floats
+    fitted: Floats5
     """T·h, [user, vector, instant]. It holds only where the user has `unknowns`."""
-    taps: Floats
+    taps: Floats5
     """h, [user, vector, dimension]"""
-    profiles: Doubles
+    profiles: Doubles2
     """q, [user, dimension]"""
-    unknowns: Floats
+    unknowns: Floats3
     """[user, vector]: how many dimensions the prior leaves free."""
-    z_scores: Floats
+    z_scores: Floats3
     """[user, vector]: how many standard deviations above chance the user stands."""
-    measured_noise: Floats
+    measured_noise: Floats2
     """[vector]"""
-    assumed_noise: Floats
+    assumed_noise: Floats2
     """[vector]: σ², which weighs the beam."""
-    cfos: Doubles
+    cfos: Doubles1
     """φ, [user]"""
-    block: Floats
+    block: Floats3
     """Scratch, [instant]"""
-    projected: Floats
+    projected: Floats3
     """Scratch, [dimension] for each part of a search."""
-    tap_powers: Floats
+    tap_powers: Floats2
     """Scratch, real, [dimension]"""

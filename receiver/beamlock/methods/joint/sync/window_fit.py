@@ -13,6 +13,7 @@ from beamlock.methods.joint.sync.fit_results import pool_z_scores, read_fit, the
 from beamlock.methods.joint.sync.fit_search import PARTS, search
 from beamlock.methods.joint.sync.fit_state import LEAST_NOISE, Fit
 from beamlock.simd.columns import split_columns
+from beamlock.simd.jit import require
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import complex_lanes, real_lanes, vectors_for
 from beamlock.waveform.layout import Layout
@@ -44,10 +45,8 @@ class WindowFit:
         self._fitted = complex_lanes(users, vectors, size)
         self._fits: dict[int, Fit] = {}
         self._peak_z, self._pooled_z = np.zeros(users), np.zeros(users)
-
-    def warm_up(self, window: DelayWindow) -> None:
-        """Load the kernels that only a false lead needs."""
-        release(self._start(window, np.zeros(self._users, np.int64)), 0)
+        if beams > LANES:
+            require(thermal_noise)
 
     def __call__(
         self,

@@ -3,9 +3,7 @@
 Arrays are C-contiguous, and are indexed flat, in their own elements. No index is checked.
 """
 
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,21 +12,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from beamlock.simd.jit import Function, kernel
 from beamlock.simd.lanes import shuffle
 
 ARRAY = None
 """Stands for any array among an operation's arguments."""
 REVERSED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little"))
 """Each byte with its bits reversed: a mask has its first lane lowest, a packet its highest."""
-_SOURCES = ("intrinsics.py", "byte_lanes.py", "trellis.py")
-_STAMP = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SOURCES))
-
-
-def narrow_kernel(function: Function) -> Function:
-    """`kernel`, whose cached code is also dropped when these operations change."""
-    function.__qualname__ += f"_{_STAMP:08x}"
-    return kernel(function)
 
 
 class VectorType(types.Type):  # type: ignore[misc]
