@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from beamlock import stages, theory
     from beamlock.config import Config, ConfigError, load_config, parse_config
-    from beamlock.decoding.equalized import Equalized
     from beamlock.messaging.messages import Channel, Packet, Scope, Status, Symbols, Telemetry
     from beamlock.messaging.subscriber import Subscriber
+    from beamlock.phy.equalized import Equalized
     from beamlock.receiver import Receiver
     from beamlock.results import Frame, UserResult
-    from beamlock.waveform.transmitter import Transmitter
+    from beamlock.standards.native.transmitter import Transmitter
 
 # Loaded on first use, so that a subscriber or `--help` does not wait for Numba.
 _HOMES = {
     "Channel": "messaging.messages",
     "Config": "config",
     "ConfigError": "config",
-    "Equalized": "decoding.equalized",
+    "Equalized": "phy.equalized",
     "Frame": "results",
     "Packet": "messaging.messages",
     "Receiver": "receiver",
@@ -30,7 +30,7 @@ _HOMES = {
     "Subscriber": "messaging.subscriber",
     "Symbols": "messaging.messages",
     "Telemetry": "messaging.messages",
-    "Transmitter": "waveform.transmitter",
+    "Transmitter": "standards.native.transmitter",
     "UserResult": "results",
     "load_config": "config",
     "parse_config": "config",

@@ -10,12 +10,12 @@ from beamlock.antennas.locator import Locator
 from beamlock.config import Config
 from beamlock.deferred import AnySamples
 from beamlock.dtypes import Samples
-from beamlock.methods.method import Equalizer
 from beamlock.results import Frame
 from beamlock.sequencer import Sequencer
 from beamlock.simd.jit import load_kernels
-from beamlock.standard import Sighting, Wants
 from beamlock.standards import choose_standard
+from beamlock.standards.native.methods.method import Equalizer
+from beamlock.standards.standard import FrameSpan, Options
 
 # Few enough that a frame is still in the cache after the search, and enough to be worth a call.
 _PIECE_ANTENNA_SAMPLES = 1 << 17
@@ -62,11 +62,11 @@ class StretchReceiver:
         return first, max(min(stop + self.standard.after_samples, end), first)
 
     def receive(
-        self, samples: AnySamples, first_sample: int, start: int, stop: int, wants: Wants
+        self, samples: AnySamples, first_sample: int, start: int, stop: int, options: Options
     ) -> list[Frame]:
         first, end = self.reach(start, stop, first_sample, first_sample + len(samples))
         window = samples[first - first_sample : end - first_sample]
-        frames = self.standard.receive(window, first, start, stop, wants) if len(window) else []
+        frames = self.standard.receive(window, first, start, stop, options) if len(window) else []
         return list(map(self._locator, frames)) if self._locator else frames
 
 
@@ -85,15 +85,15 @@ class EarlyGate:
         self.next_settled: int | None = None
         """When the first frame that it had to refuse will be settled."""
 
-    def __call__(self, sighting: Sighting) -> bool:
-        if sighting.sample in self._taken:
+    def __call__(self, span: FrameSpan) -> bool:
+        if span.sample in self._taken:
             return False
         if self.next_settled is not None and not self._any_order:
             return False
-        if (sighting.stop if self._stalled else sighting.settled) > self._end:
-            self.next_settled = min(self.next_settled or sighting.settled, sighting.settled)
+        if (span.stop if self._stalled else span.settled) > self._end:
+            self.next_settled = min(self.next_settled or span.settled, span.settled)
             return False
-        self.admitted.append(sighting.sample)
+        self.admitted.append(span.sample)
         return True
 
 
@@ -121,7 +121,10 @@ class Receiver:
             publish, channels=channels or publish.channels, paths=paths or publish.paths
         )
         config = replace(config, publish=publish)
-        self._antennas, self._wants = config.array.antennas, Wants(symbols, config.needs_channels)
+        self._antennas, self._options = (
+            config.array.antennas,
+            Options(symbols, config.needs_channels),
+        )
         self._stretches = StretchReceiver(config, method)
         self._standard = self._stretches.standard
         self._sequencer = Sequencer(config, self._standard)
@@ -168,9 +171,9 @@ class Receiver:
 
     def _finish_stretches(self, until: int) -> list[Frame]:
         taken, frames = self._taken_early, []
-        wants = self._wants._replace(admit=lambda sighting: sighting.sample not in taken)
+        options = self._options._replace(admit=lambda span: span.sample not in taken)
         for start, stop in self._stretches.pieces(self._next_stretch, until):
-            reports = self._stretches.receive(self._held, self._first_sample, start, stop, wants)
+            reports = self._stretches.receive(self._held, self._first_sample, start, stop, options)
             frames += self._sequencer.add(reports, stop)
             self._next_stretch = stop
         oldest = self._next_stretch - self._standard.same_frame_samples
@@ -183,8 +186,8 @@ class Receiver:
         if end < self._look_again_at:
             return []
         gate = EarlyGate(end, self._taken_early)
-        stop, wants = self._stretches.last_until(end), self._wants._replace(admit=gate)
-        reports = self._stretches.receive(self._held, self._first_sample, start, stop, wants)
+        stop, options = self._stretches.last_until(end), self._options._replace(admit=gate)
+        reports = self._stretches.receive(self._held, self._first_sample, start, stop, options)
         self._taken_early.update(gate.admitted)
         soonest_new = end + self._standard.notice_samples
         self._look_again_at = min(gate.next_settled or soonest_new, soonest_new)

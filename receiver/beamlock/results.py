@@ -85,5 +85,7 @@ class Frame:
     """The share of the training block's I and Q values that sit on a rail."""
     retries_skipped: bool = False
     """A CRC failed, and the caller had ruled out the dearer attempts."""
+    remedies: dict[str, tuple[int, int]] = field(default_factory=dict, compare=False)
+    """For each kind of further attempt at it: how many were made, and how many packets they won."""
     ignored: str | None = None
     """802.11 only: the kind of a frame that has no users, such as `ldpc` or `unlisted`."""

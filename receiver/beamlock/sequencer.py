@@ -10,7 +10,7 @@ from typing import Literal
 from beamlock.antennas.locator import ReferenceUser
 from beamlock.config import Config
 from beamlock.results import Frame, UserResult
-from beamlock.standard import Standard
+from beamlock.standards.standard import Standard
 
 
 @dataclass(frozen=True, kw_only=True)

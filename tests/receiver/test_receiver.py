@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beamlock import Receiver
-from beamlock.frames.decoder import FrameDecoder
-from beamlock.standard import Wants
+from beamlock.standards.native.decoder import FrameDecoder
+from beamlock.standards.standard import Options
 from beamlock_tools.simulator import Scene, Simulation, bench_top_config, paper_config, senders_for
 from support.service import small_capture, small_config
 from support.signals import add_frame, noise, plane_wave
@@ -148,14 +148,14 @@ def test_dc_is_removed_even_where_a_carrier_sits_on_it(dc):
 
 def test_skipped_retries_are_reported():
     samples = stream(CONFIG, [0], FRAME + 9, amplitude=1.0)
-    frame = FrameDecoder(CONFIG).decode(samples, 0, 0, Wants(retries=False))
+    frame = FrameDecoder(CONFIG).decode(samples, 0, 0, Options(retries=False))
     assert frame.retries_skipped
     assert [user.crc_ok for user in frame.users] == [False, False]
 
 
 def test_the_rough_attempt_costs_no_packet_when_retries_are_skipped():
     samples, truths = small_capture()
-    decoder, hurried = FrameDecoder(small_config()), Wants(retries=False)
+    decoder, hurried = FrameDecoder(small_config()), Options(retries=False)
     for truth in truths:
         frame = decoder.decode(samples, 0, truth.start, hurried)
         assert [user.payload for user in frame.users] == [user.payload for user in truth.users]

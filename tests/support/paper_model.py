@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from beamlock.methods.fs_beam.training_fit import training_bases
-from beamlock.training.delay_basis import delay_basis
-from beamlock.waveform.layout import Layout
+from beamlock.phy.delay_basis import delay_basis
+from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.methods.fs_beam.training_fit import training_bases
 from beamlock_tools.simulator import OneRing, Scene, Simulation, paper_config, senders_for
 
 N, L = 64, 10

@@ -83,8 +83,9 @@ class Sync(Section, frozen=True):
     beam_threshold: Annotated[float, Meta(ge=0)] = 10.0
     critical_threshold: Annotated[float, Meta(ge=0)] = 2 / 3
     guard_interval_deg: Annotated[float, Meta(ge=0, le=180)] | None = None
-    # For all methods again. It comes last so that the others keep their positions.
+    # For all methods again. They come last so that the others keep their positions.
     timing: Literal["any", "common"] = "any"
+    effort: Annotated[float, Meta(ge=0, le=1000)] = 1.0
 
 
 class Publish(Section, frozen=True):
@@ -102,6 +103,7 @@ class Workers(Section, frozen=True):
     count: Annotated[int, Meta(ge=1, le=limits.MAX_WORKERS)] | None = None
     timeout_s: Positive | None = None
     buffer_mb: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+    deadline_ms: Annotated[float, Meta(ge=0)] = 50.0
 
 
 class Metrics(Section, frozen=True):

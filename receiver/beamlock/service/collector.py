@@ -6,7 +6,7 @@ from beamlock.sequencer import Sequencer
 from beamlock.service.reporter import Reporter
 from beamlock.service.scheduler import Run
 from beamlock.service.workers.jobs import Job, Outcome
-from beamlock.standard import Standard
+from beamlock.standards.standard import Standard
 
 
 class Collector:

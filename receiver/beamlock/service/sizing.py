@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from beamlock.config import Config
 from beamlock.cores import core_count
-from beamlock.standard import Standard
+from beamlock.standards.standard import Standard
 
 # Handing a job over costs the scheduler about what one FFT over a quarter of this does.
 _LEAST_JOB_ANTENNA_SAMPLES = 1 << 18

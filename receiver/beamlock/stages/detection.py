@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from beamlock.antennas.basis import Bases
 from beamlock.dtypes import Doubles, Floats, Samples, read_only
-from beamlock.methods.joint.detector import Detector
-from beamlock.methods.joint.frame_beams import BeamspaceFrame, FrameBeams
-from beamlock.methods.joint.operands import OperandBuilder
-from beamlock.methods.joint.sync import ChannelBasis, Channels
+from beamlock.phy.joint.detector import Detector
+from beamlock.phy.joint.frame_beams import BeamspaceFrame, FrameBeams
+from beamlock.phy.joint.operands import OperandBuilder
+from beamlock.phy.joint.sync import ChannelBasis, Channels
 from beamlock.stages.grid import Grid, OwnLayout, checked
 
 if TYPE_CHECKING:

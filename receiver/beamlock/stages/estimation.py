@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from beamlock.antennas.basis import Bases
 from beamlock.dtypes import Doubles, Samples
-from beamlock.methods.channel_fit import fit_channels
-from beamlock.methods.joint.sync import JointSync
+from beamlock.phy.channel_fit import fit_channels
+from beamlock.phy.delay_basis import delay_model
+from beamlock.phy.joint.sync import JointSync
 from beamlock.stages.grid import Grid, OwnLayout, checked
 from beamlock.stages.tracking import Tracked
-from beamlock.training.delay_basis import delay_model
 
 
 class Estimate(NamedTuple):

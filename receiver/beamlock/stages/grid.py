@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from beamlock.config import Config, User, Waveform
 from beamlock.config.schema import Array, Sync
 from beamlock.dtypes import Samples
-from beamlock.waveform.layout import Layout
+from beamlock.standards.native.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def checked(name: str, values: ArrayLike, **axes: int | None) -> Samples:
     """`values` as complex64, if it is finite and has those axes. None allows any length but 0."""
     array = np.ascontiguousarray(values, np.complex64)
     lengths = zip(array.shape, axes.values(), strict=False)
-    if array.ndim != len(axes) or not all(has and wants in (None, has) for has, wants in lengths):
+    if array.ndim != len(axes) or not all(has and wanted in (None, has) for has, wanted in lengths):
         wanted = ", ".join(
             axis if size is None else f"{axis}={size}" for axis, size in axes.items()
         )

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from beamlock.config.schema import BITS_PER_SYMBOL, Modulation
-from beamlock.decoding import tracking
-from beamlock.decoding.tracker import Tracker
 from beamlock.dtypes import Doubles, Floats, Samples
+from beamlock.phy import tracking
+from beamlock.phy.constellation import nearest_points
+from beamlock.phy.tracker import Tracker
 from beamlock.stages.detection import Detection
 from beamlock.stages.grid import Grid, OwnLayout, checked
-from beamlock.waveform.constellation import nearest_points
 
 
 class Tracked(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from beamlock import ConfigError, Receiver
-from beamlock.training.delay_basis import delay_model
-from beamlock.waveform.layout import Layout
+from beamlock.phy.delay_basis import delay_model
+from beamlock.standards.native.layout import Layout
 from beamlock_tools.local_daemon import to_toml
 from beamlock_tools.simulator import OneRing, Scene, Simulation, paper_config, senders_for
 

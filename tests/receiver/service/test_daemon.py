@@ -17,9 +17,9 @@ import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
 from beamlock import Packet, Status, Subscriber
-from beamlock.frames.decoder import FrameDecoder
 from beamlock.messaging.metrics import COUNTERS, MetricsServer
 from beamlock.service.engine import Engine
+from beamlock.standards.native.decoder import FrameDecoder
 from support.service import (
     ANY_PORT,
     FRAME,
@@ -78,9 +78,9 @@ def is_gone(process):
 def before_each_decode(monkeypatch, action):
     decode = FrameDecoder.decode
 
-    def patched(self, samples, first_sample, start, wants, *rest, **options):
-        action(start, wants)
-        return decode(self, samples, first_sample, start, wants, *rest, **options)
+    def patched(self, samples, first_sample, start, options, *rest, **more):
+        action(start, options)
+        return decode(self, samples, first_sample, start, options, *rest, **more)
 
     monkeypatch.setattr(FrameDecoder, "decode", patched)
     monkeypatch.setattr(FrameDecoder, "warm_up", lambda _: None)
@@ -179,8 +179,8 @@ def test_overload_skips_retries_then_drops_whole_frames_then_recovers(start, mon
     samples, truths = small_capture()
     hurried, relieved = tmp_path / "hurried", tmp_path / "relieved"
 
-    def labour(_, wants):
-        if not wants.retries:
+    def labour(_, options):
+        if not options.retries:
             hurried.touch()
         if not relieved.exists():
             time.sleep(0.01)

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from beamlock import Frame, UserResult
-from beamlock.waveform.constellation import modulate, nearest_points
+from beamlock.phy.constellation import modulate, nearest_points
 from beamlock_drivers.source import InputError
 from beamlock_tools.accuracy import print_tables, select_rows
 from beamlock_tools.accuracy.genie import error_reach, gap_db, genie_reaches

@@ -7,8 +7,8 @@ import pytest
 
 from beamlock.coding.convolutional import convolve
 from beamlock.coding.viterbi import viterbi
-from beamlock.frames.decoder import FrameDecoder
-from beamlock.standard import Wants
+from beamlock.standards.native.decoder import FrameDecoder
+from beamlock.standards.standard import Wants
 from beamlock_tools.bench import workloads
 from beamlock_tools.bench.twin import NumpyReceiver, decoding
 from beamlock_tools.simulator import Simulation, paper_config, senders_for

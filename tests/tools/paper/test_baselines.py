@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from beamlock import theory
-from beamlock.waveform.constellation import modulate, nearest_points
+from beamlock.phy.constellation import modulate, nearest_points
 from beamlock_tools.paper import baselines
 from beamlock_tools.paper.trials import Batch, Case, Method, run_batch
 from beamlock_tools.simulator.channels import complex_normal

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from beamlock.waveform.layout import Layout
+from beamlock.standards.native.layout import Layout
 from beamlock_drivers.source import InputError
 from beamlock_tools.simulator import (
     OneRing,

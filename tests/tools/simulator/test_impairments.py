@@ -7,7 +7,7 @@ import pytest
 from scipy.special import j0
 
 from beamlock import Transmitter
-from beamlock.waveform.layout import Layout
+from beamlock.standards.native.layout import Layout
 from beamlock_tools.simulator import (
     Frontend,
     OneRing,

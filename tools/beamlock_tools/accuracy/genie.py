@@ -7,8 +7,8 @@ import numpy as np
 from beamlock import Config
 from beamlock.config.schema import BITS_PER_SYMBOL
 from beamlock.dtypes import Floats, Samples
-from beamlock.waveform.constellation import half_spacing
-from beamlock.waveform.layout import Layout
+from beamlock.phy.constellation import half_spacing
+from beamlock.standards.native.layout import Layout
 from beamlock_tools.simulator import FrameTruth, Scene, Simulation
 
 

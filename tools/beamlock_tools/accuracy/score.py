@@ -9,8 +9,8 @@ import numpy as np
 
 from beamlock import Config, Frame, UserResult
 from beamlock.config.schema import BITS_PER_SYMBOL
-from beamlock.methods.fs_beam.theory import asymptotic_cfo_mse
-from beamlock.waveform.layout import Layout
+from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.methods.fs_beam.theory import asymptotic_cfo_mse
 from beamlock_tools.accuracy.genie import error_reach
 from beamlock_tools.simulator import FrameTruth, UserTruth
 

@@ -6,9 +6,9 @@ import numpy as np
 import pyfftw
 import scipy.fft
 
-from beamlock.dtypes import Floats, Samples
+from beamlock.dtypes import Floats, Floats4, Samples, Samples1
 from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
-from beamlock.simd.jit import kernel
+from beamlock.simd.jit import optional_kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import complex_lanes, load, store, vectors_for
 from beamlock_tools.bench.figures import Figure, rounded, skipped
@@ -68,8 +68,8 @@ def transforms(
     return jobs, from_lanes
 
 
-@kernel
-def _transform_lanes(lanes: Floats, twiddles: Samples, out: Floats) -> Floats:
+@optional_kernel
+def _transform_lanes(lanes: Floats4, twiddles: Samples1, out: Floats4) -> Floats:
     """Out of place, like the others."""
     for group in range(lanes.shape[0]):
         for row in range(twiddles.size):

@@ -6,13 +6,13 @@ import numpy as np
 
 from beamlock import Config, Transmitter
 from beamlock.coding.ldpc import Ldpc
-from beamlock.decoding.packet_reader import PacketReader
-from beamlock.decoding.soft_bits import SoftBits
 from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.phy.soft_bits import SoftBits
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import vectors_for
-from beamlock.waveform.layout import Layout
-from beamlock.waveform.packet import PacketFormat
+from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.packet import PacketFormat
+from beamlock.standards.native.packet_reader import PacketReader
 from beamlock_tools.codes.belief_propagation import propagate
 from beamlock_tools.codes.threshold import Survivors, threshold_db
 

@@ -17,7 +17,7 @@ from beamlock.config.schema import User
 from beamlock.dtypes import Samples
 from beamlock.receiver import StretchReceiver
 from beamlock.sequencer import Sequencer
-from beamlock.standard import Wants
+from beamlock.standards.standard import Options
 from beamlock_drivers.iq import IqSwap
 
 Heard = dict[int, list[UserResult]]
@@ -54,7 +54,7 @@ def _first_attempts(config: Config, samples: Samples) -> list[Frame]:
         for piece in stretches.pieces(
             stretches.first_stretch(0), stretches.last_until(len(samples))
         ):
-            reports = stretches.receive(samples, 0, *piece, Wants(retries=False))
+            reports = stretches.receive(samples, 0, *piece, Options(retries=False))
             frames += sequencer.add(reports, piece[1])
     return [frame for frame in frames + sequencer.end_run() if frame.users]
 

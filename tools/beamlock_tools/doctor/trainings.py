@@ -19,8 +19,8 @@ from scipy import fft
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from beamlock.dtypes import Doubles, Floats, Indices, Samples
-from beamlock.waveform.constellation import modulate
-from beamlock.waveform.layout import user_bits
+from beamlock.phy.constellation import modulate
+from beamlock.standards.native.layout import user_bits
 
 NEAR_CARRIERS = 9
 """An offset up to here may be a cheap radio's, whatever else is wrong."""

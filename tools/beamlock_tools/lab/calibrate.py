@@ -20,7 +20,7 @@ from beamlock.antennas.calibration import MAX_DELAY_SAMPLES, AntennaErrors, Erro
 from beamlock.antennas.shapes import stated_shape
 from beamlock.antennas.tracking import LEAST_HEARD_SNR
 from beamlock.dtypes import Doubles, Indices, Samples
-from beamlock.waveform.layout import Layout
+from beamlock.standards.native.layout import Layout
 from beamlock_drivers.source import InputError
 from beamlock_tools.lab.alignment import advance, whole_sample_lags
 from beamlock_tools.lab.sounding import Sounding, sound

@@ -8,7 +8,7 @@ from beamlock import Channel, Config, Subscriber, Telemetry
 from beamlock.antennas.calibration import Errors, load_calibration
 from beamlock.antennas.shapes import stated_shape
 from beamlock.dtypes import Indices
-from beamlock.waveform.layout import Layout
+from beamlock.standards.native.layout import Layout
 from beamlock_drivers.source import InputError
 from beamlock_tools.lab.calibrate import Band, Estimate, fit_antennas, frames_wanted
 from beamlock_tools.lab.sounding import Sounding

@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter1d
 
 from beamlock import Config
 from beamlock.dtypes import Doubles, Floats, Samples
-from beamlock.waveform.layout import Layout
+from beamlock.standards.native.layout import Layout
 
 _BEAMS = 3
 _CFO_STEP = 0.25

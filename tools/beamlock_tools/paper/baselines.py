@@ -14,9 +14,9 @@ from scipy.special import ndtr
 
 from beamlock import Config
 from beamlock.dtypes import Doubles, Samples
-from beamlock.methods.fs_beam.beam_grid import BeamGrid
-from beamlock.methods.fs_beam.training_fit import cfo_rotation, energy
-from beamlock.waveform.layout import Layout
+from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.methods.fs_beam.beam_grid import BeamGrid
+from beamlock.standards.native.methods.fs_beam.training_fit import cfo_rotation, energy
 from beamlock_tools.accuracy.genie import zero_force
 from beamlock_tools.simulator import FrameTruth
 from beamlock_tools.simulator.channels import complex_normal

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from statistics import fmean
 
-from beamlock.methods.fs_beam.theory import analytic_cfo_mse, asymptotic_cfo_mse
+from beamlock.standards.native.methods.fs_beam.theory import analytic_cfo_mse, asymptotic_cfo_mse
 from beamlock_tools.paper.baselines import awgn_ser
 from beamlock_tools.paper.curves import DENSITY_BIN, Curve, Figure, Metric, Panel
 from beamlock_tools.paper.trials import BITS_PER_SYMBOL, Case, Method

@@ -11,9 +11,9 @@ import numpy as np
 
 from beamlock import Config, parse_config
 from beamlock.dtypes import Doubles, Samples
-from beamlock.frames.decoder import FrameDecoder
-from beamlock.methods.fs_beam.equalizer import PaperEqualizer
-from beamlock.standard import Wants
+from beamlock.standards.native.decoder import FrameDecoder
+from beamlock.standards.native.methods.fs_beam.equalizer import PaperEqualizer
+from beamlock.standards.standard import Options
 from beamlock_tools.accuracy.genie import error_reach, zero_force
 from beamlock_tools.paper import baselines
 from beamlock_tools.simulator import FrameTruth, OneRing, Scene, Simulation, senders_for
@@ -148,7 +148,7 @@ def _whole_receiver(draw: _Draw, method: Method) -> _Estimator:
     decoder = FrameDecoder(draw.batch.case.config(draw.batch.number, method=method.name))
     return lambda truth: {
         user.user: (user.training_cfo, user.symbols)
-        for user in decoder.decode(draw.samples, 0, truth.start, Wants(symbols=True)).users
+        for user in decoder.decode(draw.samples, 0, truth.start, Options(symbols=True)).users
     }
 
 

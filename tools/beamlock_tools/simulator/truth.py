@@ -6,7 +6,7 @@ import numpy as np
 
 from beamlock import Config
 from beamlock.dtypes import Samples
-from beamlock.waveform.layout import Layout
+from beamlock.standards.native.layout import Layout
 from beamlock_tools.simulator.channels import Rays, phasors
 
 

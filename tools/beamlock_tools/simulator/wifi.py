@@ -11,10 +11,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from beamlock import Config, parse_config
 from beamlock.config.wifi import ANY_ADDRESS
 from beamlock.dtypes import Samples
-from beamlock.wifi.ppdu import mac
-from beamlock.wifi.ppdu.encoding import data_spectra, encode, scramble
-from beamlock.wifi.ppdu.headers import Header
-from beamlock.wifi.ppdu.modes import HT_MODES, LEGACY_MODES
+from beamlock.standards.wifi.ppdu import mac
+from beamlock.standards.wifi.ppdu.encoding import data_spectra, encode, scramble
+from beamlock.standards.wifi.ppdu.headers import Header
+from beamlock.standards.wifi.ppdu.modes import HT_MODES, LEGACY_MODES
 from beamlock_drivers.source import InputError
 from beamlock_tools.simulator.channels import Channel, Place, complex_normal, phasors
 from beamlock_tools.simulator.delay import delay_filters, resample

@@ -7,7 +7,7 @@ from statistics import median
 import numpy as np
 
 from beamlock import Frame, Receiver
-from beamlock.wifi.ppdu.carriers import FFT_SIZE, HT_TRAINING_AT, SYMBOL_SAMPLES
+from beamlock.standards.wifi.ppdu.carriers import FFT_SIZE, HT_TRAINING_AT, SYMBOL_SAMPLES
 from beamlock_tools.simulator.channels import Channel, OneRing
 from beamlock_tools.simulator.wifi import Transmission, on_air, wifi_config
 from beamlock_tools.wifi.recordings import SAMPLE_RATE_HZ, Recorded, Recording

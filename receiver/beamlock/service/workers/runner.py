@@ -15,7 +15,7 @@ from beamlock.service.ring import Store
 from beamlock.service.scope import ScopeMaker
 from beamlock.service.workers.jobs import Job, Outcome
 from beamlock.service.workers.window import Window
-from beamlock.standard import Sighting, Wants
+from beamlock.standards.standard import FrameSpan, Options
 
 Announce = Callable[[int | None], None]
 
@@ -77,11 +77,11 @@ class JobRunner:
         symbols = self._publish.symbols or bool(job.scope and not outcome.scope)
         while True:
             gate = _Gate(job, early, self._announce)
-            glance = not self._publish.symbols
-            wants = Wants(symbols, self._channels, job.retries, gate, glance=glance)
+            for_display = not self._publish.symbols
+            options = Options(symbols, self._channels, job.retries, gate, for_display=for_display)
             try:
                 frames = self._stretches.receive(
-                    samples, first_sample, piece.start, piece.stop, wants
+                    samples, first_sample, piece.start, piece.stop, options
                 )
             except Exception as error:  # One odd frame must not end an unattended receiver.
                 failure = f"{type(error).__name__}: {error}"
@@ -134,9 +134,9 @@ class _Gate:
         """A frame that gives a result after all comes first, so the sequencer drops its twin."""
         announce(None)
 
-    def __call__(self, sighting: Sighting) -> bool:
+    def __call__(self, span: FrameSpan) -> bool:
         self._found_at = self._found_at or time.thread_time()
-        self.current = sighting.sample if self._admits(sighting) else None
+        self.current = span.sample if self._admits(span) else None
         self._announce(self.current)
         return self.current is not None
 
@@ -145,11 +145,11 @@ class _Gate:
         outcome.find_s += (self._found_at or now) - self._opened_at
         outcome.decode_s += now - (self._found_at or now)
 
-    def _admits(self, sighting: Sighting) -> bool:
-        job, sample = self._job, sighting.sample
-        if sample in job.taken or (self._early and not self._early(sighting)):
+    def _admits(self, span: FrameSpan) -> bool:
+        job, sample = self._job, span.sample
+        if sample in job.taken or (self._early and not self._early(span)):
             return False
-        is_cut = sighting.stop > job.end
+        is_cut = span.stop > job.end
         if sample in job.failures:
             self.undecoded.append(
                 Undecoded(sample=sample, why="failed", failure=job.failures[sample])

@@ -36,11 +36,8 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any], *, is_optional: bool) -> None:
         super().__init__(subkernel(function))
         self.is_optional, self.is_required = is_optional, not is_optional
+        self.argument_types = tuple(declared_types(function).values())
         KERNELS.append(self)
-
-    @cached_property
-    def argument_types(self) -> tuple[Any, ...]:
-        return tuple(declared_types(self.py_func).values())
 
     @cached_property
     def key(self) -> str:

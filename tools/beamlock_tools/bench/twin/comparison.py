@@ -6,8 +6,8 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
-from beamlock.frames.decoder import FrameDecoder
-from beamlock.standard import Wants
+from beamlock.standards.native.decoder import FrameDecoder
+from beamlock.standards.standard import Options
 from beamlock_tools.bench.figures import Figure, skipped
 from beamlock_tools.bench.session import Session
 from beamlock_tools.bench.twin.receiver import NumpyReceiver
@@ -35,7 +35,9 @@ def _compare(session: Session, workload: Workload) -> Iterator[Figure]:
     decoder, twin = FrameDecoder(config), NumpyReceiver(config)
 
     def tuned() -> int:
-        frames = ((at, decoder.decode(samples, -length, at, Wants(retries=False))) for at in starts)
+        frames = (
+            (at, decoder.decode(samples, -length, at, Options(retries=False))) for at in starts
+        )
         return sum(loop.was_sent(at, u.user, u.payload) for at, f in frames for u in f.users)
 
     def plain() -> int:

@@ -6,8 +6,8 @@ import numpy as np
 
 from beamlock.coding.convolutional import GENERATORS, TAIL_BITS
 from beamlock.dtypes import Bits, Doubles, Floats, Samples
-from beamlock.methods.reference.sync import power
-from beamlock.waveform.constellation import half_spacing, nearest_points
+from beamlock.phy.constellation import half_spacing, nearest_points
+from beamlock.standards.native.methods.reference.sync import power
 
 # The variance of the turn that one block foretells, over that of a phase; as in the tuned tracker.
 _TURN_VARIANCE_RATIO = 40

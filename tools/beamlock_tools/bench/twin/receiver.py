@@ -15,9 +15,9 @@ import numpy as np
 
 from beamlock import Config
 from beamlock.dtypes import Samples
-from beamlock.methods.reference.equalizer import Reference
-from beamlock.waveform.layout import Layout
-from beamlock.waveform.packet import PacketFormat
+from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.methods.reference.equalizer import Reference
+from beamlock.standards.native.packet import PacketFormat
 from beamlock_tools.bench.twin.decoding import soft_bits, track, viterbi
 
 

@@ -1,1 +1,0 @@
-"""From equalized symbols to packets."""

@@ -1,1 +1,0 @@
-"""Our own waveform, from a stretch of samples to its frames' results."""

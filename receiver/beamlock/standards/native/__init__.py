@@ -1,0 +1,1 @@
+"""Our own waveform, version 1, and the paper's methods."""

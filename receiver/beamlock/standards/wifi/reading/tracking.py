@@ -1,0 +1,205 @@
+"""Combining, and following the phase and the sample clock from symbol to symbol.
+
+Carrier s of a symbol arrives turned by φ + τ·s. Each of φ and τ has a Kalman filter over itself
+and its rate, fed first by the pilots and then by the decisions. Unlike our own frames' tracker it
+runs forwards only, because a long frame's FFT windows must move with the clock.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from beamlock.dtypes import (
+    Doubles,
+    Doubles2,
+    Floats1,
+    Indices,
+    Indices1,
+    Samples,
+    Samples2,
+    Samples3,
+)
+from beamlock.simd.jit import kernel, subkernel
+from beamlock.simd.lanes import (
+    LANES,
+    Lanes,
+    conj,
+    imag,
+    join,
+    larger,
+    nearest,
+    power,
+    real,
+    smaller,
+)
+from beamlock.simd.maths import phasor
+from beamlock.simd.memory import broadcast, load, store, total
+from beamlock.standards.wifi.ppdu.carriers import FFT_SIZE, NUMBERS, SYMBOL_SAMPLES
+from beamlock.standards.wifi.ppdu.modes import Mode
+from beamlock.standards.wifi.reading.combining import Combiner
+
+_NUMBERS = NUMBERS.astype(np.float32)
+_VALUE, _RATE, _VARIANCE, _COVARIANCE, _RATE_VARIANCE, _TIME = range(6)
+# Random walks, as variances for each sample. A cheap oscillator wanders by 1.5° in a symbol.
+_PHASE_WALK = math.radians(1.5) ** 2 / SYMBOL_SAMPLES
+_SLOPE_WALK = 1e-11
+# The standard allows each of two clocks 25 ppm.
+_CLOCK_VARIANCE = (40e-6 * math.tau / FFT_SIZE) ** 2
+# Beyond what noise explains, an oscillator may still be settling during the preamble.
+_SETTLING_CARRIERS = 0.003
+_RMS_CARRIER = 16
+
+
+class Tracked(NamedTuple):
+    symbols: Samples
+    """[symbol, bin], unbiased, with the turn undone."""
+    decisions: Samples
+    turns: Samples
+    """exp(j·(φ + τ·s))"""
+    distance: float
+    """Σ |symbol − decision|² over the data carriers."""
+    pilot_gain: float
+    """The pilots' mean amplitude, which falls to 0 where the frame has ended."""
+
+    @staticmethod
+    def join(parts: "list[Tracked]") -> "Tracked":
+        symbols, decisions, turns, distances, gains = zip(*parts, strict=True)
+        arrays = np.concatenate(symbols), np.concatenate(decisions), np.concatenate(turns)
+        return Tracked(*arrays, sum(distances), min(gains))
+
+
+class Tracker:
+    def __init__(self, time: int, training_symbols: int, combiner: Combiner) -> None:
+        """The combiner's channel was measured at `time`, on so many symbols."""
+        self._state = _first_state(time, training_symbols, combiner.precisions)
+
+    @property
+    def cfo(self) -> float:
+        """What the preamble's estimate had left."""
+        return float(self._state[0, _RATE]) * FFT_SIZE / math.tau
+
+    @property
+    def drift_samples(self) -> int:
+        """How much later than at first the symbols now arrive."""
+        drift = -float(self._state[1, _VALUE]) * FFT_SIZE / math.tau
+        return round(drift) if abs(drift) < FFT_SIZE else 0
+
+    def follow(
+        self,
+        spectra: Samples,
+        times: Indices,
+        combiner: Combiner,
+        pilots: Samples,
+        mode: Mode | None,
+    ) -> Tracked:
+        """Without a `mode`, only the pilots are trusted."""
+        bits, step = (mode.bits_per_carrier, mode.half_spacing) if mode else (0, 1.0)
+        return Tracked(*follow(spectra, times, *combiner, pilots, bits, step, self._state))
+
+
+@kernel
+def _first_state(time: int, training_symbols: int, precisions: Floats1) -> Doubles:
+    state, information = np.zeros((2, _TIME + 1)), 1e-9
+    for precision in precisions:
+        information += training_symbols * precision
+    settling = _SETTLING_CARRIERS * math.tau / FFT_SIZE
+    state[0, _VARIANCE], state[1, _VARIANCE] = 1 / information, 1 / information / _RMS_CARRIER**2
+    state[0, _RATE_VARIANCE] = 4 / information / FFT_SIZE**2 + settling**2
+    state[1, _RATE_VARIANCE] = _CLOCK_VARIANCE
+    state[0, _TIME] = state[1, _TIME] = time
+    return state
+
+
+@subkernel
+def _predict(state: Doubles, time: int, walk: float) -> None:
+    elapsed, state[_TIME] = time - state[_TIME], time
+    state[_VALUE] += elapsed * state[_RATE]
+    state[_VARIANCE] += elapsed * (2 * state[_COVARIANCE] + elapsed * state[_RATE_VARIANCE] + walk)
+    state[_COVARIANCE] += elapsed * state[_RATE_VARIANCE]
+
+
+@subkernel
+def _update(state: Doubles, error: float, information: float) -> None:
+    share = information / (1 + information * state[_VARIANCE])
+    gain, rate_gain = state[_VARIANCE] * share, state[_COVARIANCE] * share
+    state[_VALUE] += gain * error
+    state[_RATE] += rate_gain * error
+    state[_RATE_VARIANCE] -= rate_gain * state[_COVARIANCE]
+    state[_COVARIANCE] *= 1 - gain
+    state[_VARIANCE] *= 1 - gain
+
+
+@subkernel
+def _level(x: Lanes, step: float, top: float) -> Lanes:
+    return smaller(larger((2 * nearest(x * (0.5 / step) - 0.5) + 1) * step, -top), top)
+
+
+@kernel
+def follow(
+    spectra: Samples3,
+    times: Indices1,
+    weights: Samples2,
+    precisions: Floats1,
+    pilots: Samples2,
+    bits: int,
+    step: float,
+    state: Doubles2,
+) -> tuple[Samples, Samples, Samples, float, float]:
+    """`Tracked`, for z = Σ weights[antenna, bin]·spectra[symbol, antenna, bin]."""
+    count, antennas, _ = spectra.shape
+    out = np.empty((3, count, FFT_SIZE), np.complex64)
+    combined = np.empty(FFT_SIZE, np.complex64)
+    top = step * ((1 << (bits + 1) // 2) - 1)
+    phase, slope, distance, pilot_sum = state[0], state[1], 0.0, 0.0
+    for n in range(count):
+        _predict(phase, times[n], _PHASE_WALK)
+        _predict(slope, times[n], _SLOPE_WALK)
+        for at in range(0, FFT_SIZE, LANES):
+            z = broadcast(0j)
+            for antenna in range(antennas):
+                z += load(spectra, n, antenna, at) * load(weights, antenna, at)
+            store(z, combined, at)
+        # Pilots, then decisions, then the result.
+        for stage in range(3):
+            match = broadcast(0j)
+            tilt = energy = leverage = misfit = used = apart = broadcast(0.0)
+            for at in range(0, FFT_SIZE, LANES):
+                number, precision, pilot = (
+                    load(_NUMBERS, at),
+                    load(precisions, at),
+                    load(pilots, n, at),
+                )
+                turn = phasor(number * slope[_VALUE] + phase[_VALUE] % math.tau)
+                z, is_pilot = load(combined, at) * conj(turn), power(pilot)
+                is_used = smaller(precision * 1e30, 1)
+                is_data = is_used * (1 - is_pilot) * (1.0 if bits else 0.0)
+                quadrature = _level(imag(z), step, top if bits > 1 else 0.0)
+                decision = join(_level(real(z), step, top), quadrature) * is_data + pilot
+                # Decisions tell less as the noise nears half the distance between the points.
+                clarity = precision * step**2
+                trust = is_data * clarity * clarity / (1 + clarity * clarity)
+                weight = precision * (trust if stage == 1 else is_pilot)
+                product = z * conj(decision) * weight
+                match, tilt = match + product, tilt + imag(product) * number
+                energy += power(decision) * weight
+                leverage += power(decision) * weight * number * number
+                misfit += power(z - decision) * precision * (is_data + is_pilot)
+                used, apart = used + is_data + is_pilot, apart + power(z - decision) * is_data
+                store(z, out, 0, n, at)
+                store(decision, out, 1, n, at)
+                store(turn, out, 2, n, at)
+            matched, known = total(match), total(energy) + 1e-30
+            if stage == 2:
+                distance, pilot_sum = distance + total(apart), pilot_sum + matched.real / known
+                continue
+            # A symbol that lies further from its decisions than the combiner expects tells less.
+            belief, reach = (
+                2 / max(total(misfit) / (total(used) + 1e-30), 1.0),
+                total(leverage) + 1e-30,
+            )
+            _update(
+                phase, math.atan2(matched.imag, matched.real), belief * min(known, abs(matched))
+            )
+            _update(slope, total(tilt) / reach, belief * reach)
+    return out[0], out[1], out[2], distance, pilot_sum / count

@@ -1,1 +1,0 @@
-"""Waveform version 1: frame layout, constellations, packets and the transmitter."""

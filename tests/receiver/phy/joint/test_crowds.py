@@ -1,0 +1,30 @@
+"""Ten users in two sectors have as many unknowns in a beam as a block has carriers."""
+
+import numpy as np
+
+from beamlock.phy.constellation import nearest_points
+from beamlock.phy.joint.attempt import Attempts
+from beamlock.standards.native.decoder import FrameDecoder
+from beamlock.standards.standard import Options
+from beamlock_tools.simulator import Scene, Simulation, paper_config, senders_for
+
+
+def test_a_decision_that_the_fit_has_absorbed_is_mended(monkeypatch):
+    config = paper_config(10, 128, waveform={"data_blocks": 1})
+    senders = senders_for(config, [(30.0, 60.0), (120.0, 150.0)] * 5, snr_db=30)
+    scene = Scene(config, senders, frames=48, motion="redraw", lead_samples=0)
+    pieces = [piece for piece in Simulation(scene) if piece.frame]
+    decoder = FrameDecoder(config)
+
+    def decoded(piece):
+        return decoder.decode(piece.samples, 0, 0, Options(symbols=True)).users
+
+    with monkeypatch.context() as plain:
+        plain.setattr(Attempts, "mend", lambda *_: None)
+        plain.setattr(Attempts, "is_stuck", lambda *_: False)
+        hard = [piece for piece in pieces if sum(user.crc_ok for user in decoded(piece)) < 10]
+    assert hard
+    for piece in hard:
+        for user, truth in zip(decoded(piece), piece.frame.users, strict=True):
+            assert user.payload == truth.payload
+            np.testing.assert_allclose(nearest_points(user.symbols, 4), truth.symbols, atol=1e-5)
