@@ -30,12 +30,18 @@ class Options(NamedTuple):
     """Asked about each frame just before it is decoded, also about one that is cut short.
 
     A frame that it refuses is left out, and changes no other. This is how a caller counts,
-    sheds load, takes frames early from an unfinished stretch, and knows which one crashed.
+    sheds load, and takes frames early from an unfinished stretch.
     """
     for_display: bool = False
     """The symbols are only for a display: asking for them must change no other result."""
     may_retry: Callable[[], bool] = lambda: True
     """Asked before each further attempt at a frame that has failed."""
+    working_on: Callable[[int], bool] = lambda _: True
+    """Told a frame's `sample` before each piece of work on it, so a crash finds its culprit.
+
+    If it returns False, the standard leaves that frame wholly alone, as if it had not been found.
+    Admitting a frame says the same, so only work that goes back and forth among frames needs it.
+    """
 
 
 class Standard(Protocol):
@@ -53,7 +59,7 @@ class Standard(Protocol):
     same_frame_samples: int
     """Two reports of a user that lie this close are one frame, seen from two stretches."""
     notice_samples: int
-    """The least that must come between when a frame can first be sighted and when it is settled."""
+    """The least time from when a frame can first be detected to when it is settled."""
     frames_overlap: bool
     """Whether a frame may begin while another is on air."""
 
