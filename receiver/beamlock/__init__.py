@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from beamlock import stages, theory
-    from beamlock.config import Config, ConfigError, load_config, parse_config
+    from beamlock.config import Config, ConfigError
+    from beamlock.loading import load_config, parse_config
     from beamlock.messaging.messages import Channel, Packet, Scope, Status, Symbols, Telemetry
     from beamlock.messaging.subscriber import Subscriber
     from beamlock.phy.equalized import Equalized
@@ -32,8 +33,8 @@ _HOMES = {
     "Telemetry": "messaging.messages",
     "Transmitter": "standards.native.transmitter",
     "UserResult": "results",
-    "load_config": "config",
-    "parse_config": "config",
+    "load_config": "loading",
+    "parse_config": "loading",
 }
 
 __all__ = [

@@ -13,7 +13,7 @@ from beamlock.dtypes import Samples
 from beamlock.results import Frame
 from beamlock.sequencer import Sequencer
 from beamlock.simd.jit import load_kernels
-from beamlock.standards import choose_standard
+from beamlock.standards import describe
 from beamlock.standards.native.methods.method import Equalizer
 from beamlock.standards.standard import FrameSpan, Options
 
@@ -25,8 +25,10 @@ class StretchReceiver:
     """The configured standard, and how a stream is cut up for it. It remembers no sample."""
 
     def __init__(self, config: Config, equalizer: Equalizer | None = None) -> None:
-        self.standard = choose_standard(config, equalizer)
-        self._locator = Locator(config) if config.needs_channels else None
+        description = describe(config)
+        self.standard = description.receiver(config, equalizer)
+        blocks = description.frame_blocks(config)
+        self._locator = Locator(config, blocks) if config.needs_channels else None
         stretch = self.standard.stretch_samples
         self.piece_samples = stretch * max(
             _PIECE_ANTENNA_SAMPLES // (stretch * config.array.antennas), 1

@@ -16,6 +16,7 @@ from rich.table import Table
 
 from beamlock import Packet, Subscriber, Telemetry
 from beamlock.config.schema import Publish
+from beamlock.standards import named
 from beamlock_drivers.settings import ZmqSettings
 from beamlock_drivers.zeromq.sender import ZmqSender
 from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
@@ -29,8 +30,7 @@ from beamlock_tools.simulator import (
     paper_config,
     senders_for,
 )
-from beamlock_tools.simulator.presets import untimed_senders
-from beamlock_tools.simulator.wifi import wifi_config
+from beamlock_tools.simulator.presets import example_config, untimed_senders
 from beamlock_tools.terminal import progress
 
 log = logging.getLogger(__name__)
@@ -61,12 +61,13 @@ def untimed_scene(frames: int | None, snr_db: float, seed: int) -> Scene:
     return Scene(config, untimed_senders(config, snr_db), frames=frames, seed=seed)
 
 
-def wifi_scene(frames: int | None, snr_db: float, seed: int) -> Scene:
-    """Two senders take turns, and a third often begins in the middle of their frames."""
-    config = wifi_config(users=3, antennas=8)
+def example_scene(standard: str, frames: int | None, snr_db: float, seed: int) -> Scene:
+    """Three senders. If they take turns, the third often begins in the middle of a frame."""
+    config = example_config(named(standard), users=3, antennas=8)
     first, second, third = senders_for(config, [45.0, 80.0, 130.0], snr_db=snr_db)
-    senders = first, second, replace_fields(third, activity=0.3, offset_samples=(450, 900))
-    channel = OneRing(taps=4)
+    if named(standard).senders_take_turns:
+        third = replace_fields(third, activity=0.3, offset_samples=(450, 900))
+    senders, channel = (first, second, third), OneRing(taps=4)
     return Scene(config, senders, channel, frames, "redraw", gap_samples=(1000, 3000), seed=seed)
 
 
@@ -148,7 +149,7 @@ def run_demo(scene: Scene, *, monitor_port: int | None = None) -> None:
     """With a monitor, the scene plays in real time. Ctrl-C ends it early."""
     config = scene.config
     log.info("simulating %d users at %d antennas", len(scene.senders), config.array.antennas)
-    scoreboard = _Scoreboard(config.waveform.frame_samples)
+    scoreboard = _Scoreboard(scene.frame_samples)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:
         sender = ZmqSender(ANY_PORT, channels=config.array.antennas)

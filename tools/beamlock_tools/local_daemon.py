@@ -18,7 +18,7 @@ import msgspec
 import psutil
 
 from beamlock import Config
-from beamlock.config.wifi import FIXED_KEYS
+from beamlock.standards import describe
 
 ANY_PORT = "tcp://127.0.0.1:*"
 _READY = "publishing on "
@@ -31,7 +31,7 @@ _QUOTED_LINES = 20
 def to_toml(config: Config) -> str:
     """Every key that has a value. JSON spells these values as TOML does."""
     tables: dict[str, Any] = msgspec.to_builtins(config)
-    fixed = FIXED_KEYS if config.waveform.standard == "802.11" else {}
+    fixed = describe(config).fixed_keys
     lines = []
     for name, table in tables.items():
         for entry in table if name == "users" else [table] if table else []:

@@ -34,7 +34,10 @@ Fields = dict[str, Any]
 
 
 class Locator:
-    def __init__(self, config: Config) -> None:
+    """Finds first paths in channels, each of which was fitted to about `frame_blocks` blocks."""
+
+    def __init__(self, config: Config, frame_blocks: int = 1) -> None:
+        self._frame_blocks = frame_blocks
         self._config, self._shape = config, stated_shape(config.array)
         self._size, self._taps = config.waveform.fft_size, config.taps
         self._paths = PathFit(self._size, self._taps)
@@ -49,7 +52,7 @@ class Locator:
         return replace(frame, users=users)
 
     def sound(self, channel: Samples, carriers: Indices, noise_power: float) -> Sounding:
-        looks = self._size * (1 + self._config.waveform.data_blocks)
+        looks = self._size * self._frame_blocks
         return sound(channel, carriers, self._size, self._taps, noise_power / looks)
 
     def first_path(

@@ -3,7 +3,7 @@
 from fractions import Fraction
 
 from beamlock.coding.code import Code, ReceivedBits, SoftPacket
-from beamlock.coding.convolutional import Convolutional
+from beamlock.coding.convolutional_code import Convolutional
 from beamlock.coding.ldpc import Ldpc
 from beamlock.coding.uncoded import Uncoded
 

@@ -70,7 +70,7 @@ def _value(value: Any, kind: kinds.Type, key: str, folder: Path | None) -> Any:
                 for name, item in value.items()
             }
         case kinds.LiteralType():
-            return _choice(value, kind.values, key)
+            return choice(value, kind.values, key)
         case kinds.IntType() | kinds.FloatType():
             return _number(value, kind, key)
         case kinds.BoolType():
@@ -100,7 +100,7 @@ def _one_of(value: Any, kind: kinds.UnionType, key: str, folder: Path | None) ->
     tagged = {o.tag: o for o in options if isinstance(o, kinds.StructType) and o.tag_field}
     if tagged and isinstance(value, Mapping):
         first = next(iter(tagged.values()))  # the default
-        tag = _choice(value.get(first.tag_field, first.tag), tagged, f"{key}.{first.tag_field}")
+        tag = choice(value.get(first.tag_field, first.tag), tagged, f"{key}.{first.tag_field}")
         return _struct(value, tagged[tag], key, folder)
     errors = []
     for option in options:
@@ -172,11 +172,12 @@ def _spelling(text: str) -> str:
     return re.sub(r"^qam(\d+)$", r"\1qam", re.sub(r"[\s_\-‐-―]", "", text.lower()))
 
 
-def _choice(value: Any, choices: Iterable[Any], key: str) -> Any:
-    for choice in choices:
-        if isinstance(value, type(choice)) and _spelling(str(value)) == _spelling(str(choice)):
-            return choice
-    raise _refuse(key, "one of " + ", ".join(f'"{choice}"' for choice in choices), value)
+def choice(value: Any, choices: Iterable[Any], key: str) -> Any:
+    """The one of `choices` that `value` spells."""
+    for each in choices:
+        if isinstance(value, type(each)) and _spelling(str(value)) == _spelling(str(each)):
+            return each
+    raise _refuse(key, "one of " + ", ".join(f'"{each}"' for each in choices), value)
 
 
 def _is_number(value: object) -> bool:

@@ -14,6 +14,7 @@ Count = Annotated[int, Meta(ge=0)]
 Coordinate = Annotated[float, Meta(ge=-1e4, le=1e4)]
 Position = Annotated[tuple[Coordinate, ...], Meta(min_length=3, max_length=3)]
 
+DEFAULT_STANDARD = "beamlock"
 METHODS = ("joint", "fs-beam", "fs-beam-ug", "reference")
 BITS_PER_SYMBOL: dict[Modulation, int] = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
@@ -34,7 +35,8 @@ class Waveform(Section, frozen=True):
     guard_carriers: Count = 0
     dc_null: bool = False
     pilot_spacing: Annotated[int, Meta(ge=0, le=65_536)] = 0
-    standard: Literal["beamlock", "802.11"] = "beamlock"
+    standard: str = DEFAULT_STANDARD
+    """A name in `standards.PACKAGES`."""
 
     @property
     def block_samples(self) -> int:

@@ -7,9 +7,9 @@ from contextlib import suppress
 import zmq
 
 from beamlock.config import Config, ConfigError
-from beamlock.config.sizes import data_symbols, payload_bytes
 from beamlock.messaging.messages import Message, Status, to_parts
 from beamlock.messaging.sink import Sink
+from beamlock.standards import describe
 from beamlock_drivers.source import InputError
 from beamlock_drivers.throttle import ThrottledLog
 from beamlock_drivers.zeromq.curve import Binding
@@ -27,9 +27,9 @@ _LAST = int(zmq.DONTWAIT)
 
 
 def _queue_messages(config: Config) -> int:
-    largest = max(payload_bytes(config.waveform, user) for user in config.users)
+    largest, symbols = describe(config).frame_contents(config)
     if config.publish.symbols:
-        largest = max(largest, 8 * data_symbols(config.waveform))
+        largest = max(largest, 8 * symbols)
     if config.publish.channels:
         largest = max(largest, 8 * config.waveform.fft_size * config.array.antennas)
     return max(_LEAST_QUEUE_MESSAGES, _QUEUE_BYTES // (largest + _MESSAGE_OVERHEAD_BYTES))

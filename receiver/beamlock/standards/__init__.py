@@ -1,25 +1,21 @@
-"""The one place that knows the standards."""
+"""The registry of standards. Each is a folder whose `description.py` holds a `DESCRIPTION`."""
 
-from typing import TYPE_CHECKING
+from importlib import import_module
 
-from beamlock.config import Config, ConfigError
-from beamlock.config.cost import check_fits
-from beamlock.standards.standard import Standard
+from beamlock.config import Config
+from beamlock.standards.description import Description
 
-if TYPE_CHECKING:
-    from beamlock.standards.native.methods.method import Equalizer
+PACKAGES = {
+    "beamlock": "beamlock.standards.native",
+    "802.11": "beamlock.standards.wifi",
+}
+"""By the value of `waveform.standard`."""
 
 
-def choose_standard(config: Config, equalizer: "Equalizer | None" = None) -> Standard:
-    if config.waveform.standard == "beamlock":
-        from beamlock.standards.native.standard import BeamlockStandard
+def named(standard: str) -> Description:
+    description: Description = import_module(f"{PACKAGES[standard]}.description").DESCRIPTION
+    return description
 
-        check_fits(config)
-        return BeamlockStandard(config, equalizer)
-    if equalizer is not None:
-        raise ConfigError('a method cannot receive waveform.standard = "802.11"; give none')
-    from beamlock.standards.wifi.standard import (
-        WifiStandard,  # Our own waveform need not wait for it.
-    )
 
-    return WifiStandard(config)
+def describe(config: Config) -> Description:
+    return named(config.waveform.standard)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from beamlock import Config, ConfigError, Transmitter, load_config, parse_config
-from beamlock.config.sizes import payload_bytes
+from beamlock.standards.native.sizes import payload_bytes
 from beamlock_drivers.settings import SoapySettings, ZmqSettings
 from beamlock_tools.local_daemon import to_toml
 

@@ -3,7 +3,7 @@ import tomllib
 import pytest
 
 from beamlock import ConfigError, load_config, parse_config
-from beamlock.config.load import read_toml
+from beamlock.config.toml_file import read_toml
 
 DOTS = "a." * 40
 

@@ -1,14 +1,10 @@
 import numpy as np
 import pytest
 
+from beamlock.standards.wifi.addresses import made_up_address
+from beamlock.standards.wifi.transmitter import FORMATS, data_frame, frame_signal
 from beamlock_tools.doctor.diagnosis import check_samples
-from beamlock_tools.simulator.wifi import (
-    FORMATS,
-    data_frame,
-    frame_signal,
-    made_up_address,
-    wifi_config,
-)
+from beamlock_tools.simulator.wifi import wifi_config
 
 
 def air(address):

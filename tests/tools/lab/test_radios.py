@@ -19,11 +19,11 @@ from msgspec.structs import replace
 
 from beamlock import Packet, Receiver, Subscriber, Telemetry, load_config
 from beamlock.service.engine import Engine
+from beamlock.standards.wifi.transmitter import FORMATS, data_frame, frame_signal
 from beamlock_drivers.settings import SoapySettings
 from beamlock_tools import cli
 from beamlock_tools.lab.transmit import pattern_payloads
 from beamlock_tools.local_daemon import to_toml
-from beamlock_tools.simulator.wifi import FORMATS, data_frame, frame_signal
 from support.radio import ROOT
 from support.recordings import write_recording
 from support.service import ANY_PORT, PATIENCE_S, take_all, take_until, wait_until

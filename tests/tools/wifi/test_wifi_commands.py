@@ -14,10 +14,11 @@ from scapy.utils import rdpcap
 
 from beamlock import ConfigError, Receiver, Transmitter, load_config
 from beamlock.config.schema import Publish
+from beamlock.standards.wifi.addresses import made_up_address
 from beamlock_drivers.settings import SigmfSettings
 from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon, to_toml
 from beamlock_tools.simulator import Frontend, OneRing, Scene, Simulation, paper_config, senders_for
-from beamlock_tools.simulator.wifi import made_up_address, wifi_config
+from beamlock_tools.simulator.wifi import wifi_config
 
 CONFIG = wifi_config(users=2, antennas=4)
 FRAMES = 30

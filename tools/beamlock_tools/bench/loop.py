@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from beamlock import Config, Packet
 from beamlock.antennas.calibration import load_calibration
 from beamlock.dtypes import Samples
+from beamlock.standards import describe
 from beamlock_drivers.formats import sample_format
 from beamlock_drivers.sigmf.writer import SigmfWriter
 from beamlock_tools.simulator import Scene, Simulation
@@ -30,7 +31,7 @@ class Loop:
 
     def __init__(self, scene: Scene, most_bytes: int) -> None:
         self.config = config = scene.config
-        self.frame_samples = config.waveform.frame_samples
+        self.frame_samples = describe(config).frame_samples(config)
         self.frame_bytes = 8 * self.frame_samples * config.array.antennas
         mean_gap = fmean(bounds(scene.gap_samples))
         self.slot_bytes = slot_bytes = round(self.frame_bytes * (1 + mean_gap / self.frame_samples))

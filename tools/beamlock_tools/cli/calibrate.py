@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from beamlock.standards import describe
 from beamlock_drivers.settings import SigmfSettings
 from beamlock_tools.cli.recording_flags import as_source, open_capture, reads_recording
 
@@ -86,10 +87,10 @@ def _from_recording(
     from beamlock_tools.lab.calibrate import estimate_calibration
     from beamlock_tools.lab.stretches import read_stretches
 
-    if setup.waveform.standard != "beamlock":
+    if not describe(setup).has_configured_frame:
         raise InputError(
-            "802.11 is calibrated through a daemon: run one with publish.channels = true, "
-            "and give its endpoint in place of the recording"
+            f"{setup.waveform.standard} is calibrated through a daemon: run one with "
+            "publish.channels = true, and give its endpoint in place of the recording"
         )
     instants = min(_STRETCH_VALUES // setup.array.antennas, 1 << 16)
     with closing(open_capture(as_source(capture, setup), setup)) as source:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from beamlock.config.limits import MAX_WORKERS
+from beamlock.standards import describe
 from beamlock_drivers.settings import SigmfSettings
 from beamlock_tools.cli.recording_flags import as_source, open_capture, reads_recording
 
@@ -67,7 +68,7 @@ def command(
     from beamlock.messaging.messages import Channel, Symbols
     from beamlock_drivers.source import InputError
     from beamlock_tools.output.files import result_files
-    from beamlock_tools.output.pcap import pcap_files
+    from beamlock_tools.output.pcap import pcap_files, pcap_standards
     from beamlock_tools.output.selection import Selection
     from beamlock_tools.output.views import PayloadView, ProgressView, choose_view
     from beamlock_tools.terminal import progress
@@ -77,8 +78,8 @@ def command(
     ids = sorted(entry.id for entry in setup.users)
     if user is not None and user not in ids:
         raise InputError(f"--user: no entry of users has id {user}; the ids are {ids}")
-    if pcap and setup.waveform.standard != "802.11":
-        raise InputError(f'--pcap needs waveform.standard = "802.11", which {config} lacks')
+    if pcap and not describe(setup).has_pcap_form:
+        raise InputError(f"--pcap needs {pcap_standards()}, which {config} lacks")
     shown = {Symbols: symbols or setup.publish.symbols, Channel: channels or setup.publish.channels}
     publish = replace(
         setup.publish,

@@ -1,12 +1,10 @@
-from enum import StrEnum
+from functools import partial
 from typing import Annotated
 
 import typer
 
-
-class Standard(StrEnum):
-    BEAMLOCK = "beamlock"
-    WIFI = "802.11"
+from beamlock.config.schema import DEFAULT_STANDARD
+from beamlock.standards import PACKAGES, named
 
 
 def command(
@@ -15,7 +13,8 @@ def command(
         typer.Option(min=1, help="How many to send: by default 100, and no end with --monitor."),
     ] = None,
     snr_db: Annotated[
-        float | None, typer.Option(help="Each user's SNR at one antenna: 10, or 22 for 802.11.")
+        float | None,
+        typer.Option(help="Each user's SNR at one antenna. By default what suits --standard."),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Picks channels, CFOs and payloads.")] = 0,
     monitor: Annotated[
@@ -24,19 +23,24 @@ def command(
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="The monitor's port; 0 picks a free one.")
     ] = 0,
-    standard: Annotated[Standard, typer.Option(help="What the users send.")] = Standard.BEAMLOCK,
+    standard: Annotated[
+        str, typer.Option(help=f"What the users send: {', '.join(PACKAGES)}.")
+    ] = DEFAULT_STANDARD,
     untimed: Annotated[
         bool, typer.Option("--untimed", help="Users share no clock, and their frames overlap.")
     ] = False,
 ) -> None:
     """Send simulated users through ZeroMQ and the daemon, and print found beside true."""
-    from beamlock_tools.demo import moving_scene, paper_scene, run_demo, untimed_scene, wifi_scene
+    from beamlock_tools import demo
 
-    is_wifi = standard is Standard.WIFI
+    if standard not in PACKAGES:
+        raise typer.BadParameter(
+            f"{standard!r} is not one of {', '.join(PACKAGES)}", param_hint="--standard"
+        )
     if snr_db is None:
-        snr_db = 22.0 if is_wifi else 10.0
-    scene = untimed_scene if untimed else moving_scene if monitor else paper_scene
-    if is_wifi:  # its senders never share a clock
-        scene = wifi_scene
+        snr_db = named(standard).example_snr_db
+    scene = demo.untimed_scene if untimed else demo.moving_scene if monitor else demo.paper_scene
+    if not named(standard).has_configured_frame:
+        scene = partial(demo.example_scene, standard)
     count = frames if monitor else frames or 100
-    run_demo(scene(count, snr_db, seed), monitor_port=port if monitor else None)
+    demo.run_demo(scene(count, snr_db, seed), monitor_port=port if monitor else None)

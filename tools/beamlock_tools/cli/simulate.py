@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from beamlock.standards import describe
 from beamlock_tools.terminal import progress
 
 if TYPE_CHECKING:
@@ -136,7 +137,7 @@ def command(
         delays,
         _spans("--clock-ppm", clock_ppm, len(ids)),
     )
-    offset = offset.replace("any", f"0:{set_up.waveform.frame_samples}")
+    offset = offset.replace("any", f"0:{describe(set_up).frame_samples(set_up)}")
     senders = tuple(
         replace(
             simulator.Sender(*values),

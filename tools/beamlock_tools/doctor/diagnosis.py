@@ -7,6 +7,7 @@ import numpy as np
 
 from beamlock import Config, UserResult
 from beamlock.dtypes import Doubles, Samples
+from beamlock.standards import describe
 from beamlock_tools.doctor import hardware
 from beamlock_tools.doctor.disturbances import (
     Edges,
@@ -21,7 +22,7 @@ from beamlock_tools.doctor.finding import Finding, name_antennas, summary
 from beamlock_tools.doctor.guess import Guess, decodes, listen, passed
 from beamlock_tools.doctor.mirroring import mirrored_antennas
 from beamlock_tools.doctor.search import Cause, Search
-from beamlock_tools.doctor.wifi import check_wifi
+from beamlock_tools.doctor.senders import check_senders
 
 MAX_ID = 255
 
@@ -50,8 +51,8 @@ def check_samples(
     yield from faults
     if not samples.any():
         return
-    if config.waveform.standard == "802.11":
-        yield from check_wifi(samples, config, live=live)
+    if not describe(config).has_configured_frame:
+        yield from check_senders(samples, config, live=live)
         return
     patient = _Patient(stretches, config, max_id)
     explained = any(finding.verdict == "problem" for finding in faults)

@@ -7,6 +7,7 @@ from contextlib import closing
 from beamlock import Config, parse_config
 from beamlock.antennas.shapes import positions_wavelengths
 from beamlock.dtypes import Samples
+from beamlock.standards import describe
 from beamlock_drivers.opening import open_source
 from beamlock_drivers.settings import SigmfSettings, SourceSettings
 from beamlock_drivers.sigmf.source import SigmfSource
@@ -42,7 +43,7 @@ def examine(
 ) -> Iterator[Finding]:
     antennas, waveform = config.array.antennas, config.waveform
     wanted = int(min(seconds * waveform.sample_rate_hz, _MAX_VALUES // antennas))
-    wanted = max(wanted, 3 * waveform.frame_samples)
+    wanted = max(wanted, 3 * describe(config).frame_samples(config))
     stretches: list[Samples] = []
     # The source is closed before the slow checks, which would make it overflow.
     with closing(

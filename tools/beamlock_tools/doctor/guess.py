@@ -11,10 +11,10 @@ import numpy as np
 from scipy import signal
 
 from beamlock import Config, ConfigError, Frame, Receiver, UserResult
-from beamlock.config.checks import check
 from beamlock.config.convert import convert
 from beamlock.config.schema import User
 from beamlock.dtypes import Samples
+from beamlock.loading import settled
 from beamlock.receiver import StretchReceiver
 from beamlock.sequencer import Sequencer
 from beamlock.standards.standard import Options
@@ -88,7 +88,7 @@ class Guess:
     def is_legal(self) -> bool:
         try:
             convert(msgspec.to_builtins(self.config.sync), type(self.config.sync))
-            check(self.config)
+            settled(self.config)
         except ConfigError:
             return False
         return True

@@ -11,6 +11,7 @@ from beamlock.antennas.calibration import load_calibration
 from beamlock.antennas.wiring import WiringCheck
 from beamlock.cores import core_count
 from beamlock.dtypes import Doubles, Samples
+from beamlock.standards import describe
 from beamlock_tools.doctor.disturbances import decibels
 from beamlock_tools.doctor.finding import Finding, name_antennas
 from beamlock_tools.lab.alignment import whole_sample_lags
@@ -75,7 +76,7 @@ def check_alignment(samples: Samples, config: Config) -> Finding:
     if config.array.calibration:
         samples = load_calibration(config.array.calibration, config).apply(samples)
     part = samples[: max(_LEAST_ALIGNMENT_INSTANTS, _ALIGNMENT_VALUES // samples.shape[1])]
-    lags = whole_sample_lags(part, config.waveform.frame_samples // 2)
+    lags = whole_sample_lags(part, describe(config).frame_samples(config) // 2)
     # Within the prefix, a lag may as well be another path being the strongest there.
     apart = np.abs(lags) > config.taps
     if apart.any():
@@ -124,7 +125,9 @@ def check_wiring(results: Iterable[UserResult], config: Config) -> Iterator[Find
 
 def check_speed(samples: Samples, config: Config, *, live: bool) -> Finding:
     """Times the receiver on these samples, so the answer holds for this much traffic."""
-    samples = samples[: max(_TIMED_VALUES // samples.shape[1], 4 * config.waveform.frame_samples)]
+    samples = samples[
+        : max(_TIMED_VALUES // samples.shape[1], 4 * describe(config).frame_samples(config))
+    ]
     receiver = beamlock.Receiver(config)
     receiver.decode(samples)  # loads the kernels that these samples need
     started_s = time.process_time()

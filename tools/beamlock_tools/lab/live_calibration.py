@@ -7,8 +7,7 @@ import numpy as np
 from beamlock import Channel, Config, Subscriber, Telemetry
 from beamlock.antennas.calibration import Errors, load_calibration
 from beamlock.antennas.shapes import stated_shape
-from beamlock.dtypes import Indices
-from beamlock.standards.native.layout import Layout
+from beamlock.standards import describe
 from beamlock_drivers.source import InputError
 from beamlock_tools.lab.calibrate import Band, Estimate, fit_antennas, frames_wanted
 from beamlock_tools.lab.sounding import Sounding
@@ -45,7 +44,8 @@ def calibrate_from_daemon(
     if file:
         undone = load_calibration(file, config).errors
     last, waveform = heard[-1][0], config.waveform
-    carriers = _carriers(config, last.carriers)
+    standard = describe(config)
+    carriers = standard.carriers(config, last.carriers)
     if (last.carriers, last.antennas) != (carriers.size, wave.size):
         raise InputError(
             f"the daemon's channels have {last.carriers} carriers and {last.antennas} antennas, "
@@ -58,7 +58,7 @@ def calibrate_from_daemon(
     ]
     noise = (last.noise_power or 0.0) * carriers.size / waveform.fft_size
     band = Band(carriers, waveform.fft_size)
-    return fit_antennas(soundings, band, wave, undone, noise / (1 + waveform.data_blocks))
+    return fit_antennas(soundings, band, wave, undone, noise / standard.frame_blocks(config))
 
 
 def _listen(
@@ -81,9 +81,3 @@ def _listen(
     if subscriber.status:
         raise RuntimeError(f"the daemon does not hear user {user}: start its transmitter")
     raise RuntimeError(f"no daemon answered in {patience_s:g} s: check the endpoint and the keys")
-
-
-def _carriers(config: Config, count: int) -> Indices:
-    if config.waveform.standard == "802.11":  # whose frames have 52 or 56
-        return np.delete(np.arange(-(count // 2), count // 2 + 1), count // 2)
-    return Layout(config.waveform).carriers

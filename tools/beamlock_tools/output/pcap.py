@@ -8,6 +8,7 @@ from typing import BinaryIO
 
 from beamlock.messaging.messages import Message, Packet, Status, Telemetry
 from beamlock.messaging.sink import Sink
+from beamlock.standards import PACKAGES, named
 from beamlock_drivers.source import InputError
 
 _NANOSECOND_MAGIC, _SNAP_BYTES, _RADIOTAP_LINK = 0xA1B23C4D, 1 << 17, 127
@@ -19,6 +20,12 @@ _WIDEST_HZ, _FFT_SIZE = 20e6, 64
 # With the long guard, every HT rate is a multiple of MCS 0's, which has 26 bits in 80 samples.
 _LOWEST_HT_BITS_PER_SAMPLE = 26 / 80
 _HT_MULTIPLES = (1, 2, 3, 4, 6, 8, 9, 10)
+
+
+def pcap_standards() -> str:
+    """The setting that `--pcap` needs, for an error's text."""
+    names = (f'"{name}"' for name in PACKAGES if named(name).has_pcap_form)
+    return f"waveform.standard = {' or '.join(names)}"
 
 
 class PcapFile(Sink):
@@ -45,7 +52,7 @@ class PcapFile(Sink):
 
     def _note(self, telemetry: Telemetry) -> None:
         if telemetry.rate_mbps is None:
-            raise InputError('--pcap needs a daemon with waveform.standard = "802.11"')
+            raise InputError(f"--pcap needs a daemon with {pcap_standards()}")
         self._telemetry[telemetry.user] = telemetry
         if not self._sample_rate_hz and telemetry.cfo and telemetry.cfo_hz:
             # A client may join between two statuses.

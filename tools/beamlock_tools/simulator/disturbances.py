@@ -44,7 +44,7 @@ class Disturbances:
         waveform, rng = self._scene.config.waveform, self._burst_rng
         for burst in self._scene.bursts:
             count = round(burst.blocks * waveform.block_samples)
-            anywhere = (0, max(waveform.frame_samples - count, 0))
+            anywhere = (0, max(self._scene.frame_samples - count, 0))
             at = _draw(rng, anywhere if burst.at_samples is None else burst.at_samples)
             wave = self._radios.plane_wave(burst.power_db, burst.doa_deg)
             yield Signal(start + round(at), np.outer(complex_normal(rng, (count,)), wave))

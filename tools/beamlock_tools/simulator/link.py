@@ -3,19 +3,16 @@
 import math
 from dataclasses import dataclass, replace
 
-import msgspec
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from beamlock import Config, Transmitter
-from beamlock.config import User
 from beamlock.dtypes import Doubles, Samples
+from beamlock.standards import describe
 from beamlock_tools.simulator.channels import OneRing, Place, Rays, phasors
 from beamlock_tools.simulator.delay import delay_filters, resample
 from beamlock_tools.simulator.frontend import Radios, unbalance
 from beamlock_tools.simulator.scene import Scene, bounds
 from beamlock_tools.simulator.truth import UserTruth
-from beamlock_tools.simulator.wifi import WifiTraffic
 
 _SPANS = ("doa_deg", "snr_db", "cfo", "delay_samples", "clock_ppm")
 
@@ -60,39 +57,22 @@ class _State:
     rays: Rays | None
 
 
-class _Traffic:
-    def __init__(self, config: Config, user: int) -> None:
-        self._transmitter = Transmitter(config, user)
-
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[int, bytes, Samples, Samples]:
-        """Its frame number `count`: the sequence number, the payload, symbols and samples."""
-        sequence, payload = count % 65536, rng.bytes(self._transmitter.payload_bytes)
-        symbols = self._transmitter.symbols(payload, sequence)
-        return sequence, payload, symbols, self._transmitter.frame(payload, sequence)
-
-
 class Link:
     def __init__(self, scene: Scene, index: int, radios: Radios) -> None:
         self._scene, self._index, self._radios = scene, index, radios
         self._sender = sender = scene.senders[index]
-        config = scene.config
-        if all(user.id != sender.id for user in config.users):
-            config = msgspec.structs.replace(config, users=(User(sender.id),))
-        if sender.modulation:
-            own = next(user for user in config.users if user.id == sender.id)
-            own = msgspec.structs.replace(own, modulation=sender.modulation)
-            config = msgspec.structs.replace(config, users=(own,))
-        is_wifi = config.waveform.standard == "802.11"
-        self._traffic = (
-            WifiTraffic(config, sender.id, sender.rate_mbps, sender.length_bytes)
-            if is_wifi
-            else _Traffic(config, sender.id)
-        )
+        standard = describe(scene.config)
+        settings = {name: getattr(sender, name) for name in standard.sender_settings}
+        self._traffic = standard.traffic(scene.config, sender.id, **settings)
         self._channel = scene.channel
         if sender.doppler_hz is not None and isinstance(scene.channel, OneRing):
             self._channel = replace(scene.channel, doppler_hz=sender.doppler_hz)
-        # Wi-Fi senders wait for each other, but for those with an offset, which collide.
-        polite = [s.id for s in scene.senders if is_wifi and bounds(s.offset_samples) == (0, 0)]
+        # Where senders wait for each other, those with an offset do not, and collide.
+        polite = [
+            s.id
+            for s in scene.senders
+            if standard.senders_take_turns and bounds(s.offset_samples) == (0, 0)
+        ]
         self._turn = (polite.index(sender.id), len(polite)) if sender.id in polite else (0, 1)
         # A stream for each purpose, so that changing one thing in a scene redraws nothing else.
         seeds = np.random.SeedSequence([scene.seed, 1, sender.id]).spawn(6)
@@ -169,7 +149,7 @@ class Link:
         start += self._offset
         if self._free_from is not None:
             start = max(start, self._free_from)
-        self._free_from = start + self._scene.config.waveform.frame_samples
+        self._free_from = start + self._scene.frame_samples
         return start
 
     def _shares(self, frame: int) -> Doubles:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from beamlock import Config, parse_config
+from beamlock.standards import describe
+from beamlock.standards.description import Description
 from beamlock_tools.simulator.scene import Sender, Span
 
 FOUR_APART_DEG = (30.0, 60.0, 120.0, 150.0)
@@ -72,5 +74,13 @@ def untimed_senders(
         "cfo": (-0.4, 0.4),
         "clock_ppm": (-10, 10),
     }
-    usual["offset_samples"] = (0, config.waveform.frame_samples)
+    usual["offset_samples"] = (0, describe(config).frame_samples(config))
     return senders_for(config, doa_deg, **usual | common)
+
+
+def example_config(
+    standard: Description, users: int, antennas: int, **tables: dict[str, Any]
+) -> Config:
+    """The standard's own example, with the keys in `tables` changed."""
+    usual = standard.example(users) | {"array": {"antennas": antennas}}
+    return parse_config(usual | {name: usual.get(name, {}) | tables[name] for name in tables})

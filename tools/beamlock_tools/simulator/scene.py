@@ -7,6 +7,7 @@ from typing import Literal, Self
 from beamlock import Config
 from beamlock.antennas.shapes import stated_shape
 from beamlock.config.schema import BITS_PER_SYMBOL, Modulation
+from beamlock.standards import PACKAGES, describe, named
 from beamlock_drivers.source import InputError
 from beamlock_tools.simulator.channels import Channel, LineOfSight, OneRing
 
@@ -222,7 +223,7 @@ class Scene:
         _check(self, drift_frames=(1, inf), noise_step_db=_DECIBELS, noise_step_samples=(1, inf))
         within_a_block = (0, self.config.waveform.block_samples)
         _check(self.frontend, max_delay_samples=within_a_block)
-        frame_samples = self.config.waveform.frame_samples
+        frame_samples = self.frame_samples
         for sender in self.senders:
             _check(sender, delay_samples=within_a_block, offset_samples=(0, frame_samples))
             self._check_own_settings(sender)
@@ -234,7 +235,7 @@ class Scene:
                 raise InputError("a Bluetooth packet needs a sample rate of 1 MS/s or more")
             _check(device, hop_mhz=(-highest_mhz, highest_mhz))
         for burst in self.bursts:
-            _check(burst, blocks=(0, 1 + self.config.waveform.data_blocks))
+            _check(burst, blocks=(0, describe(self.config).frame_blocks(self.config)))
             _check(burst, at_samples=(-frame_samples, frame_samples))
         if self.gain_step:
             _check(self.gain_step, at_samples=(0, frame_samples))
@@ -259,10 +260,15 @@ class Scene:
         _check(sender, doppler_hz=(0, waveform.sample_rate_hz))
         if sender.doppler_hz is not None and not isinstance(self.channel, OneRing):
             raise InputError("a sender's doppler_hz needs the one-ring channel")
-        is_wifi = waveform.standard == "802.11"
-        for name in ("modulation",) if is_wifi else ("rate_mbps", "length_bytes"):
-            if getattr(sender, name) is not None:
+        for name in (name for standard in PACKAGES for name in named(standard).sender_settings):
+            is_taken = name in describe(self.config).sender_settings
+            if getattr(sender, name) is not None and not is_taken:
                 raise InputError(f"a sender of the standard {waveform.standard} takes no {name}")
+
+    @property
+    def frame_samples(self) -> int:
+        """The room for each frame. Where a standard's frames differ, they may be shorter."""
+        return describe(self.config).frame_samples(self.config)
 
     def without_cfo(self) -> Self:
         """The same channels, payloads and noise from perfectly tuned senders."""

@@ -70,7 +70,7 @@ class Simulation:
 
     def __iter__(self) -> Iterator[Piece]:
         scene, radios = self.scene, self._new_radios()
-        frame_samples = scene.config.waveform.frame_samples
+        frame_samples = scene.frame_samples
         disturbances = Disturbances(scene, radios)
         in_air: list[Signal] = []
         leaks: list[Leak] = []
@@ -123,12 +123,12 @@ class Simulation:
             users = tuple(arrival.truth for arrival in arrivals)
             truth = FrameTruth(index=index, start=start, users=users)
             signals = [_mix(arrivals)] if arrivals else []
-            # An 802.11 frame may be much shorter than the scene's.
-            end = signals[0].end if signals else start + scene.config.waveform.frame_samples
+            # A sender's frame may be much shorter than the scene's.
+            end = signals[0].end if signals else start + scene.frame_samples
             first = min((user.start for user in users), default=start)
             signals += disturbances.bursts(start)
             signals += disturbances.clicks(first, end)
             signals += disturbances.bluetooth_packets(first, end)
             yield _Sent(truth, signals, [leak for link in links if (leak := link.leak())])
             gap = int(gap_rng.integers(shortest, longest, endpoint=True))
-            start += scene.config.waveform.frame_samples + gap
+            start += scene.frame_samples + gap

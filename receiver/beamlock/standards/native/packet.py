@@ -8,9 +8,9 @@ import numpy as np
 
 from beamlock.config import User
 from beamlock.config.schema import BITS_PER_SYMBOL
-from beamlock.config.sizes import code_of, payload_bytes
 from beamlock.dtypes import Bits, Indices
 from beamlock.standards.native.layout import Layout, user_bits
+from beamlock.standards.native.sizes import code_of, payload_bytes
 
 _HEADER = struct.Struct(">HH")
 SHARED_TABLES = 8

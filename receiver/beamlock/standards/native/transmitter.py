@@ -1,10 +1,13 @@
 """One user's frames."""
 
 import numpy as np
+from msgspec.structs import replace
 
-from beamlock.config import Config, ConfigError
+from beamlock.config import Config, ConfigError, User
+from beamlock.config.schema import Modulation
 from beamlock.dtypes import Indices, Samples
 from beamlock.phy.constellation import modulate
+from beamlock.standards.description import SentFrame
 from beamlock.standards.native.layout import Layout
 from beamlock.standards.native.packet import PacketFormat
 
@@ -13,8 +16,8 @@ class Transmitter:
     """Builds the frames of the configured user with the id `user`."""
 
     def __init__(self, config: Config, user: int) -> None:
-        if config.waveform.standard != "beamlock":
-            raise ConfigError('waveform.standard = "802.11" is only received, and never sent')
+        if (standard := config.waveform.standard) != "beamlock":
+            raise ConfigError(f'waveform.standard = "{standard}" is only received, and never sent')
         users = {entry.id: entry for entry in config.users}
         if user not in users:
             raise ConfigError(f"no entry of users has id {user}; the ids are {sorted(users)}")
@@ -53,3 +56,17 @@ class Transmitter:
         grid[1:, self._layout.data_positions] = data.reshape(waveform.data_blocks, -1)
         instants = np.arange(-waveform.cyclic_prefix, waveform.fft_size) % waveform.fft_size
         return self._layout.blocks(grid)[:, instants].ravel()
+
+
+class NativeTraffic:
+    """A user's frames, each full of random bytes. `modulation` overrides the configured one."""
+
+    def __init__(self, config: Config, user: int, modulation: Modulation | None = None) -> None:
+        own = next((entry for entry in config.users if entry.id == user), User(user))
+        own = replace(own, modulation=modulation or own.modulation)
+        self._transmitter = Transmitter(replace(config, users=(own,)), user)
+
+    def draw(self, rng: np.random.Generator, count: int) -> SentFrame:
+        sequence, payload = count % 65536, rng.bytes(self._transmitter.payload_bytes)
+        symbols = self._transmitter.symbols(payload, sequence)
+        return SentFrame(sequence, payload, symbols, self._transmitter.frame(payload, sequence))

@@ -6,9 +6,9 @@ import numpy as np
 
 from beamlock.antennas.shapes import choose_shape
 from beamlock.config import Config
-from beamlock.config.wifi import ANY_ADDRESS
 from beamlock.results import Frame, UserResult
 from beamlock.standards.standard import Options
+from beamlock.standards.wifi.addresses import ANY_ADDRESS
 from beamlock.standards.wifi.heard import Heard
 from beamlock.standards.wifi.ppdu import mac
 from beamlock.standards.wifi.ppdu.carriers import FFT_SIZE, NUMBERS

@@ -6,21 +6,15 @@ import numpy as np
 import pytest
 
 from beamlock import Receiver
+from beamlock.standards.wifi.addresses import made_up_address
 from beamlock.standards.wifi.ppdu import mac
 from beamlock.standards.wifi.ppdu.carriers import GUARD_SAMPLES, LEGACY, SCRAMBLER
 from beamlock.standards.wifi.ppdu.encoding import TRAINING_SAMPLES, signal_spectra
 from beamlock.standards.wifi.ppdu.headers import Header, ht_field, legacy_field, with_ht_crc
 from beamlock.standards.wifi.ppdu.modes import BASE_MODE, HT_MODES, LEGACY_MODES
+from beamlock.standards.wifi.transmitter import FORMATS, data_frame, frame_signal
 from beamlock_tools.simulator.channels import OneRing, complex_normal
-from beamlock_tools.simulator.wifi import (
-    FORMATS,
-    Transmission,
-    data_frame,
-    frame_signal,
-    made_up_address,
-    on_air,
-    wifi_config,
-)
+from beamlock_tools.simulator.wifi import Transmission, on_air, wifi_config
 
 MULTIPATH, SIGHT = OneRing(5, taps=5), OneRing(0, taps=1, rays=1)
 QPSK, MCS3 = FORMATS[2], Header(HT_MODES[3], 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock import Config
+from beamlock.config import Config
 from beamlock.dtypes import Doubles, Floats, Indices, Samples
 from beamlock.phy.delay_basis import delay_model
 from beamlock.phy.training.null_distribution import NullDistribution

@@ -1,4 +1,4 @@
-"""The doctor for 802.11, whose frames state their own format: only who and how can be wrong."""
+"""The doctor for frames that state their own format: only who and how can be wrong."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -6,22 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamlock import Config, Frame
-from beamlock.config.schema import User
+from beamlock import Config
 from beamlock.dtypes import Samples
 from beamlock.service.activity import has_signal
+from beamlock.standards import describe
 from beamlock_tools.doctor import hardware
 from beamlock_tools.doctor.disturbances import decibels
 from beamlock_tools.doctor.finding import Finding, summary
 from beamlock_tools.doctor.guess import Guess, by_user, decodes, find_frames, passed
 
 _LISTEN_VALUES = 1 << 23
-_TRANSMITTER = slice(10, 16)  # of a MAC frame; an acknowledgement ends before it
-_CHECKSUM_BYTES = 4
 _MOST_NAMED = 4
 
 
-def check_wifi(samples: Samples, config: Config, *, live: bool) -> Iterator[Finding]:
+def check_senders(samples: Samples, config: Config, *, live: bool) -> Iterator[Finding]:
     samples = samples[: _LISTEN_VALUES // samples.shape[1]]
     frames = find_frames(config, [samples])
     heard = by_user(config, frames)
@@ -44,32 +42,29 @@ def check_wifi(samples: Samples, config: Config, *, live: bool) -> Iterator[Find
 
 
 def _why_nobody(samples: Samples, config: Config) -> Iterator[Finding]:
-    anyone = Guess(config).without_users({user.id for user in config.users})
-    anyone = anyone.with_users({0: User(0, address="any")}).changed(
+    standard = describe(config)
+    anyone = Guess(standard.for_any_sender(config) or config).changed(
         "array", {"reference_user": None, "reference_doa_deg": None}
     )
-    if senders := _senders(find_frames(anyone.config, [samples])):
+    if senders := _senders(anyone.config, samples):
         named = ", ".join(f'"{name}" ({n})' for name, n in senders.most_common(_MOST_NAMED))
         text = f"packets decode, but from senders that are not listed: set address to {named}"
         yield Finding("users", "problem", text)
         return
     swapped = replace(anyone, swapped=tuple(range(samples.shape[1])))
-    if senders := _senders(find_frames(swapped.config, [swapped.view(samples)])):
+    if senders := _senders(swapped.config, swapped.view(samples)):
         yield Finding("I and Q", "problem", swapped.swap_advice(config))
         yield Finding("proof", "ok", f"with that, {senders.total()} packets decode")
     elif has_signal(samples):
-        text = "there is one, but no 802.11 frame that we can decode: check the channel's centre"
-        yield Finding("signal", "problem", f"{text} and width, and that it uses OFDM on one stream")
+        text = f"there is one, but no {config.waveform.standard} frame that we can decode"
+        yield Finding("signal", "problem", f"{text}: {standard.signal_advice}")
     else:
         level = np.median(decibels(samples.var(axis=0).astype(np.float64)))
         yield Finding("signal", "problem", f"only noise, at {level:.1f} dBFS: nobody is sending")
 
 
-def _senders(frames: list[Frame]) -> Counter[str]:
-    packets = (packet for frame in frames for user in frame.users for _, packet in user.packets)
-    return Counter(
-        packet[_TRANSMITTER].hex(":")
-        if len(packet) >= _TRANSMITTER.stop + _CHECKSUM_BYTES
-        else "any"
-        for packet in packets
-    )
+def _senders(config: Config, samples: Samples) -> Counter[str | None]:
+    """How many packets decode from each address."""
+    results = (user for frame in find_frames(config, [samples]) for user in frame.users)
+    address_of = describe(config).address_of
+    return Counter(address_of(packet) for user in results for _, packet in user.packets)

@@ -1,21 +1,14 @@
-"""From a TOML file or a mapping to a checked `Config`."""
+"""Reading a TOML file, whoever wrote it."""
 
-import logging
 import re
 import tomllib
 import unicodedata
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from beamlock.config.checks import cautions, check
-from beamlock.config.convert import convert
 from beamlock.config.limits import MAX_FILE_BYTES
-from beamlock.config.schema import Config, ConfigError
-from beamlock.config.wifi import settle_standard
+from beamlock.config.schema import ConfigError
 from beamlock_drivers.text import decode_text
-
-log = logging.getLogger(__name__)
 
 MAX_KEY_PARTS = 16
 """Ours have two. The parser's time and memory grow with the square of this."""
@@ -64,26 +57,3 @@ def _check_keys(path: Path, text: str) -> None:
                 f"{path}: line {number} has a key of more than {MAX_KEY_PARTS} dotted parts; "
                 "is it the configuration?"
             )
-
-
-def load_config(path: str | Path) -> Config:
-    """Read a TOML configuration. The paths in it are relative to the file."""
-    path = Path(path)
-    tables = read_toml(path)
-    try:
-        return parse_config(tables, folder=path.absolute().parent)
-    except ConfigError as error:
-        raise ConfigError(f"{path}: {error}") from None
-
-
-def parse_config(tables: Mapping[str, Any], *, folder: str | Path | None = None) -> Config:
-    """Check a configuration given as nested mappings, with the keys of the TOML file.
-
-    The paths in it are relative to `folder`, or else to the working directory.
-    """
-    config = convert(tables, Config, None if folder is None else Path(folder))
-    config = settle_standard(config, tables)
-    check(config)
-    for caution in cautions(config):
-        log.warning("%s", caution)
-    return config
