@@ -4,7 +4,7 @@ import pytest
 from beamlock.coding import trellis
 from beamlock.coding.convolutional import convolve
 from beamlock.coding.viterbi import mend, viterbi
-from beamlock_tools.bench.twin import decoding as plain
+from support import plain_viterbi as plain
 
 
 def codewords(count, size, seed=0):
@@ -67,3 +67,13 @@ def test_damaged_or_too_few_soft_bits(value):
     assert viterbi(soft, 10).size == 10
     with pytest.raises(ValueError, match="no packet of 10 bytes"):
         viterbi(soft[1:], 10)
+
+
+def test_both_viterbi_decoders_pick_the_same_path_even_when_it_is_wrong():
+    random = np.random.default_rng(2)
+    packets = random.integers(256, size=(3, 100), dtype=np.uint8)
+    coded = np.array([convolve(np.unpackbits(packet)) for packet in packets])
+    soft = (2.0 * coded - 1 + random.normal(size=coded.shape)).astype(np.float32)
+    theirs = plain.viterbi(soft, 100)
+    assert 0 < np.mean(theirs != packets) < 0.5
+    np.testing.assert_array_equal(theirs, [viterbi(row, 100) for row in soft])

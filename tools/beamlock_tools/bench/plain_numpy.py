@@ -1,7 +1,8 @@
-"""The tuned decoder and its NumPy twin, timed on the same frames."""
+"""The joint method and `method = "reference"`, its plain NumPy form, timed on the same frames."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import msgspec
 import numpy as np
@@ -10,13 +11,13 @@ from beamlock.standards.native.decoder import FrameDecoder
 from beamlock.standards.standard import Options
 from beamlock_tools.bench.figures import Figure, skipped
 from beamlock_tools.bench.session import Session
-from beamlock_tools.bench.twin.receiver import NumpyReceiver
 from beamlock_tools.bench.workloads import Workload
 
 
 def compare(session: Session) -> Iterator[Figure]:
     """the joint receiver's first attempt, from a frame's samples to its packets, in one process:
-    no reading, frame finding or publishing; the twin also leaves out DC and drift"""
+    no reading, frame finding or publishing. Plain NumPy is `method = "reference"`: its estimator
+    and detector leave out DC, and it shares the tuned tracker and decoder"""
     for workload in session.workloads:
         session.say(f"{workload.name}: plain NumPy")
         yield from _compare(session, workload.by_method("joint"))
@@ -32,18 +33,16 @@ def _compare(session: Session, workload: Workload) -> Iterator[Figure]:
         yield skipped(workload.name, "plain NumPy", "no frame was found")
         return
     samples = np.pad(loop.samples, ((length, length), (0, 0)))
-    decoder, twin = FrameDecoder(config), NumpyReceiver(config)
+    reference = msgspec.structs.replace(config.sync, method="reference")
 
-    def tuned() -> int:
+    def decode(decoder: FrameDecoder) -> int:
         frames = (
             (at, decoder.decode(samples, -length, at, Options(retries=False))) for at in starts
         )
         return sum(loop.was_sent(at, u.user, u.payload) for at, f in frames for u in f.users)
 
-    def plain() -> int:
-        frames = ((at, twin.decode(samples[length + at : 2 * length + at])) for at in starts)
-        return sum(loop.was_sent(at, k, u.payload) for at, f in frames for k, u in f.items())
-
+    tuned = partial(decode, FrameDecoder(config))
+    plain = partial(decode, FrameDecoder(msgspec.structs.replace(config, sync=reference)))
     delivered = [tuned(), plain()]
     timings = session.time_here(config, len(starts) * loop.frame_bytes // 8, [tuned, plain])
     for name, timing, count in zip(("tuned", "plain NumPy"), timings, delivered, strict=True):
