@@ -78,10 +78,10 @@ def whitened(basis: Basis, residual: Samples, noise_power: Floats) -> Basis | No
     ratios = np.sqrt(powers[loud] / floor * max(1.0, beams / instants))
     scale = np.sqrt(noise_power / np.median(noise_power))
 
-    def stretch(gains: Floats) -> Samples:
+    def scaled(gains: Floats) -> Samples:
         matrix: Samples = np.eye(beams) + directions.conj().T * (gains - 1) @ directions
         return matrix
 
-    forward = basis.forward / scale @ stretch(1 / ratios)
-    back = stretch(ratios) * scale @ basis.back
+    forward = basis.forward / scale @ scaled(1 / ratios)
+    back = scaled(ratios) * scale @ basis.back
     return Basis(forward.astype(np.complex64), back.astype(np.complex64))

@@ -33,6 +33,8 @@ class AntennaErrors(msgspec.Struct, frozen=True):
 
 
 class CalibrationFile(msgspec.Struct, frozen=True, kw_only=True):
+    """The JSON file that `beamlock calibrate` writes: each antenna's gain, phase and delay."""
+
     version: int = VERSION
     sample_rate_hz: Annotated[float, msgspec.Meta(gt=0)]
     center_frequency_hz: float | None = None
@@ -45,6 +47,8 @@ class CalibrationFile(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class _Versioned(msgspec.Struct):
+    """A calibration file of any version, read only for its number."""
+
     version: float
 
 

@@ -131,7 +131,9 @@ def _direction_of(aperture: Aperture, k: Doubles, share: float, gains: bytes | N
     return Direction(doa_deg, min(math.degrees(radians), 180.0), share, elevation_deg, None, gains)
 
 
-class Line(Placed):
+class LinearArray(Placed):
+    """A uniform linear array."""
+
     line_spacing_wavelengths: float
     widest_doa_deg = 180.0
 
@@ -164,7 +166,9 @@ class Line(Placed):
         ]
 
 
-class Panel(Placed):
+class RectangularArray(Placed):
+    """A uniform rectangular array."""
+
     widest_doa_deg = 180.0
 
     def __init__(self, positions: Doubles, spacing_wavelengths: float, columns: int) -> None:
@@ -203,10 +207,10 @@ def stated_shape(array: Array) -> Shape:
     antennas, spacing = array.antennas, array.spacing_wavelengths
     match array.geometry:
         case "ula":
-            return Line(_lattice(antennas, antennas, spacing), spacing)
+            return LinearArray(_lattice(antennas, antennas, spacing), spacing)
         case "ura":
             columns = array.columns or antennas
-            return Panel(_lattice(antennas, columns, spacing), spacing, columns)
+            return RectangularArray(_lattice(antennas, columns, spacing), spacing, columns)
         case "uca":
             around = unit_vectors(360 * np.arange(antennas) / antennas)
             return Placed((array.radius_wavelengths or 0.0) * around)

@@ -17,6 +17,8 @@ _LEAST_ANTENNAS = 4
 
 
 class ArrayWatch:
+    """Complains when many frames fit the configured array poorly."""
+
     def __init__(self, config: Config) -> None:
         self._wiring = WiringCheck(config)
         is_judged = config.array.antennas >= _LEAST_ANTENNAS

@@ -1,4 +1,4 @@
-"""A stretch of the array's stream, calibrated, with zeros where the stream has no samples."""
+"""A window of the array's stream, calibrated, with zeros where the stream has no samples."""
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from beamlock.simd.jit import require
 
 
 class WindowReader:
+    """Cuts a window of instants out of the stream, and applies the calibration."""
+
     def __init__(self, config: Config) -> None:
         path = config.array.calibration
         self._calibration = load_calibration(path, config) if path else None

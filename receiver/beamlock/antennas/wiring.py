@@ -38,6 +38,8 @@ _CALIBRATE = "set array.reference_user, or run `beamlock calibrate`"
 
 
 class Verdict(NamedTuple):
+    """Whether the users' channels fit the array as it is wired, and what to tell the operator."""
+
     fits: bool
     text: str
     channels: tuple[int, ...] | None = None
@@ -45,6 +47,8 @@ class Verdict(NamedTuple):
 
 
 class _Slip(NamedTuple):
+    """A common mistake in wiring, as the change that would undo it."""
+
     text: str
     order: Indices
     """For each antenna, the present one that belongs there."""

@@ -9,6 +9,8 @@ from beamlock.dtypes import Bits
 
 
 class Uncoded(Code):
+    """Sends each bit once, and decides it by its sign."""
+
     @property
     def packet_bytes(self) -> int:
         return self.frame_bits // 8

@@ -25,7 +25,7 @@ LEAST_STEPS_PER_LLR = 8
 SCALE_SAMPLE_BYTES = 64
 """A long packet's typical soft bit is taken from about so many of its bytes."""
 MARGIN_BYTES = 2
-"""Of clean signs on both sides of a stretch that is mended: over two constraint lengths."""
+"""Of clean signs on both sides of a span that is mended: over two constraint lengths."""
 MOST_MENDED = 0.5
 """Beyond this share of a packet, mending saves too little for the risk of doing it twice."""
 # Masks over the 16 last coded bits, the newest lowest. An input is the sum of the first: the terms
@@ -67,12 +67,6 @@ def mend(soft_bits: Floats, packet_bytes: int, llr_scale: float = 0.0) -> Bits |
     if len(spans):
         _decode(soft_bits, llr_scale, spans, packet)
     return packet if packet.size else None
-
-
-def unwind(soft_bits: Floats, packet_bytes: int) -> Bits:
-    """The bytes behind a codeword with no wrong sign."""
-    _check_size(soft_bits, packet_bytes)
-    return _unwind(soft_bits, packet_bytes, _SUMS, packet_bytes)[0]
 
 
 def _check_size(soft_bits: Floats, packet_bytes: int) -> None:

@@ -24,10 +24,12 @@ class ConfigError(ValueError):
 
 
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    pass
+    """A table of the file, which takes no unknown key."""
 
 
 class Waveform(Section, frozen=True):
+    """`[waveform]`: the standard, the sample rate and the shape of a frame."""
+
     sample_rate_hz: Annotated[float, Meta(ge=1, le=1e12)]
     fft_size: Annotated[int, Meta(ge=32, le=4096)] = 64
     cyclic_prefix: Count = 9
@@ -52,6 +54,8 @@ class Waveform(Section, frozen=True):
 
 
 class Array(Section, frozen=True):
+    """`[array]`: where the antennas stand, and how they are calibrated."""
+
     antennas: Annotated[int, Meta(ge=1, le=limits.MAX_ANTENNAS)]
     geometry: Literal["ula", "uca", "ura", "custom", "unknown"] = "ula"
     spacing_wavelengths: Annotated[float, Meta(gt=0, le=100)] = 0.5
@@ -65,6 +69,8 @@ class Array(Section, frozen=True):
 
 
 class User(Section, frozen=True):
+    """One entry of `[[users]]`: a transmitter, and how it sends."""
+
     id: Annotated[int, Meta(ge=0, le=65_535)]
     modulation: Modulation = "16qam"
     code: Literal["none", "conv", "ldpc"] = "none"
@@ -74,6 +80,8 @@ class User(Section, frozen=True):
 
 
 class Sync(Section, frozen=True):
+    """`[sync]`: how frames are found, and their users told apart."""
+
     method: str = "joint"
     taps: Annotated[int, Meta(ge=1)] | None = None
     max_cfo: Annotated[float, Meta(ge=0)] = 0.5
@@ -91,6 +99,8 @@ class Sync(Section, frozen=True):
 
 
 class Publish(Section, frozen=True):
+    """`[publish]`: where results go, and which of them."""
+
     endpoint: str = "tcp://127.0.0.1:5556"
     symbols: bool = False
     wait_for_subscribers: Annotated[int, Meta(ge=0, le=1000)] = 0
@@ -102,6 +112,8 @@ class Publish(Section, frozen=True):
 
 
 class Workers(Section, frozen=True):
+    """`[workers]`: the processes that decode, and their limits."""
+
     count: Annotated[int, Meta(ge=1, le=limits.MAX_WORKERS)] | None = None
     timeout_s: Positive | None = None
     buffer_mb: Annotated[float, Meta(gt=0, le=1e6)] | None = None
@@ -109,6 +121,8 @@ class Workers(Section, frozen=True):
 
 
 class Metrics(Section, frozen=True):
+    """`[metrics]`: where Prometheus can read the daemon's counters."""
+
     port: Annotated[int, Meta(ge=1, le=65_535)] | None = None
     host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"
 

@@ -21,7 +21,7 @@ Keys = Mapping[str, tuple[str, ...]]
 """Configuration keys, by their table."""
 
 
-class SentFrame(NamedTuple):
+class TrafficFrame(NamedTuple):
     """One user's frame, with what a receiver should make of it."""
 
     sequence: int
@@ -35,7 +35,7 @@ class SentFrame(NamedTuple):
 class Traffic(Protocol):
     """One user's transmitter, fed with random payloads."""
 
-    def draw(self, rng: "Generator", count: int) -> SentFrame:
+    def draw(self, rng: "Generator", count: int) -> TrafficFrame:
         """The frame that it sends after `count` others."""
 
 

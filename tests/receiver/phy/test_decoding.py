@@ -3,7 +3,7 @@ import pytest
 
 from beamlock.antennas.clipping import clipped_share
 from beamlock.coding.convolutional import convolve
-from beamlock.coding.viterbi import unwind, viterbi
+from beamlock.coding.viterbi import mend, viterbi
 from beamlock.phy.constellation import half_spacing, modulate, nearest_points
 from beamlock.phy.equalized import Equalized
 from beamlock.phy.soft_bits import SoftBits, hard_bytes
@@ -39,7 +39,7 @@ def test_a_clean_codeword_unwinds_to_its_packet(size):
     packet = generator.integers(256, size=size, dtype=np.uint8)
     sent = 2.0 * convolve(np.unpackbits(packet)) - 1
     soft = (sent * generator.uniform(0.01, 9, sent.size)).astype(np.float32)
-    np.testing.assert_array_equal(unwind(soft, size), packet)
+    np.testing.assert_array_equal(mend(soft, size), packet)
 
 
 @pytest.mark.parametrize("bits", [2, 4, 6, 8])

@@ -9,7 +9,14 @@ import pytest
 from beamlock import Packet, Status
 from beamlock_tools.bench import workloads
 from beamlock_tools.bench.ffts import transforms
-from beamlock_tools.bench.figures import Figure, Report, Section, Target, rounded, skipped
+from beamlock_tools.bench.figures import (
+    BenchReport,
+    Figure,
+    ReportSection,
+    Target,
+    rounded,
+    skipped,
+)
 from beamlock_tools.bench.floor import FftPass, noise_pool
 from beamlock_tools.bench.kernels import count_float_instructions
 from beamlock_tools.bench.live import bracket
@@ -42,7 +49,7 @@ def test_the_report_names_each_miss_and_each_skip():
         Figure("b", "gain", 1.6, "x").against(Target(at_least=1.6)),
         skipped("c", "radio", "it is absent").against(Target(at_least=1)),
     ]
-    section = Section("speed", "how", figures)
+    section = ReportSection("speed", "how", figures)
     lines = [" ".join(line.split()) for line in section.describe().splitlines()]
     assert lines == [
         "speed: how",
@@ -50,7 +57,7 @@ def test_the_report_names_each_miss_and_each_skip():
         "b gain 1.60 x met (>= 1.6)",
         "c radio skipped it is absent",
     ]
-    report = Report(machine=this_machine(), quick=False, sections=[section])
+    report = BenchReport(machine=this_machine(), quick=False, sections=[section])
     assert report.verdict() == "1 of 2 targets met. Missed: a, gain."
 
 

@@ -2,14 +2,14 @@ import logging
 
 import pytest
 
-from beamlock_tools.cli.logs import _Handler
+from beamlock_tools.cli.logs import _LogHandler
 from support.service import beamlock
 
 
 @pytest.fixture
 def log():
     log = logging.Logger("test")
-    log.addHandler(_Handler())
+    log.addHandler(_LogHandler())
     return log
 
 

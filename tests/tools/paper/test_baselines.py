@@ -4,14 +4,14 @@ import pytest
 from beamlock import theory
 from beamlock.phy.constellation import modulate, nearest_points
 from beamlock_tools.paper import baselines
-from beamlock_tools.paper.trials import Batch, Case, Method, run_batch
+from beamlock_tools.paper.trials import Batch, Case, Contender, run_batch
 from beamlock_tools.simulator.channels import complex_normal
 from support.paper_model import APART, CLOSE, E, complement, draw_frames, one_block_config
 
 
 def run(case, *names, frames=25):
-    results = run_batch(Batch(case, tuple(map(Method, names)), 0, frames, 0))
-    return [results[Method(name)] for name in names]
+    results = run_batch(Batch(case, tuple(map(Contender, names)), 0, frames, 0))
+    return [results[Contender(name)] for name in names]
 
 
 @pytest.mark.parametrize("instants", [16, 64])

@@ -10,7 +10,7 @@ from beamlock_tools.cli.reproduce import command
 from beamlock_tools.paper.curves import Curve, measure_curve
 from beamlock_tools.paper.figures import FIGURES
 from beamlock_tools.paper.monte_carlo import plan_batches, run_figures
-from beamlock_tools.paper.trials import Case, Errors, Method
+from beamlock_tools.paper.trials import Case, Contender, TrialErrors
 from support.service import beamlock
 
 Image = pytest.importorskip("PIL.Image")
@@ -67,7 +67,10 @@ def test_every_figure_is_drawn_from_all_of_its_batches(tmp_path):
     def made_up(_, batches):
         for batch in batches:
             shape = (batch.frames, len(batch.case.angles_deg))
-            yield {m: Errors(rng.normal(0, 0.003, shape), rng.random(shape)) for m in batch.methods}
+            yield {
+                m: TrialErrors(rng.normal(0, 0.003, shape), rng.random(shape))
+                for m in batch.methods
+            }
 
     figures = {name: build() for name, build in FIGURES.items()}
     batches = plan_batches(figures.values(), 100, 0)
@@ -84,11 +87,11 @@ def test_every_figure_is_drawn_from_all_of_its_batches(tmp_path):
 
 
 def test_confidence_intervals_cover_the_truth():
-    rng, experiment = np.random.default_rng(0), (Case((90,), 0), Method("fs-beam"))
+    rng, experiment = np.random.default_rng(0), (Case((90,), 0), Contender("fs-beam"))
     curve = Curve("", "", {0: experiment})
     covered = 0
     for _ in range(1000):
-        errors = Errors(rng.normal(0, 2, (50, 4)), np.zeros((50, 4)))
+        errors = TrialErrors(rng.normal(0, 2, (50, 4)), np.zeros((50, 4)))
         (point,) = measure_curve(curve, "cfo_mse", {experiment: errors})
         covered += point.low < 4 < point.high
     assert 920 < covered < 975

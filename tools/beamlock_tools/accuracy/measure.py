@@ -16,7 +16,7 @@ _MOST_LEVEL_ERROR_DB = 0.5
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RowResult:
     score: Score
     genie_errors: int | None
     gap_db: float | None
@@ -32,7 +32,7 @@ def measure(
     seed: int = 0,
     method: str = "joint",
     by_command: bool = False,
-) -> Outcome:
+) -> RowResult:
     """`frames` is shared among the row's scenes. Another `seed` draws everything anew."""
     scenes = [_adjusted(scene, row, frames, seed, method) for scene in row.scenes]
     score = Score()
@@ -45,7 +45,7 @@ def measure(
         gap_db = genie.gap_db(reaches, score.symbol_errors)
     if by_command:  # it tells of clipping in its status, not frame by frame
         row = replace(row, must_report_clipping=False)
-    return Outcome(score, genie_errors, gap_db, missed_targets(row, score, gap_db))
+    return RowResult(score, genie_errors, gap_db, missed_targets(row, score, gap_db))
 
 
 def _adjusted(scene: Scene, row: Row, frames: int | None, seed: int, method: str) -> Scene:

@@ -15,7 +15,7 @@ _STRONG_GAP_DB = 3.0
 
 
 @dataclass(frozen=True)
-class _Case:
+class _PaperScene:
     name: str
     description: str
     angles_deg: Sequence[Span]
@@ -36,10 +36,10 @@ class _Case:
 
 
 _CASES = (
-    _Case("apart", "4 users apart", FOUR_APART_DEG, (-8, -3)),
-    _Case("close", "30°, 32°, 120°, 150°", (30, 32, 120, 150), (-2,)),
-    _Case("random", "4 at random angles", _TWO_SECTORS_DEG * 2, (-2,)),
-    _Case(
+    _PaperScene("apart", "4 users apart", FOUR_APART_DEG, (-8, -3)),
+    _PaperScene("close", "30°, 32°, 120°, 150°", (30, 32, 120, 150), (-2,)),
+    _PaperScene("random", "4 at random angles", _TWO_SECTORS_DEG * 2, (-2,)),
+    _PaperScene(
         "unequal",
         "4 apart, two 10 and 20 dB stronger, CFOs ±0.45",
         FOUR_APART_DEG,
@@ -47,9 +47,9 @@ _CASES = (
         max_cfo=0.45,
         boosts_db=(0, 20, 10, 0),
     ),
-    _Case("ten-fixed", "the paper's 10 fixed users", _TEN_FIXED_DEG, (-2,)),
-    _Case("ten-random", "10 at random angles", _TWO_SECTORS_DEG * 5, (0,), 1, 3.5),
-    _Case("small-array", "4 apart, 16 antennas", FOUR_APART_DEG, (12,), 1, 3.5, antennas=16),
+    _PaperScene("ten-fixed", "the paper's 10 fixed users", _TEN_FIXED_DEG, (-2,)),
+    _PaperScene("ten-random", "10 at random angles", _TWO_SECTORS_DEG * 5, (0,), 1, 3.5),
+    _PaperScene("small-array", "4 apart, 16 antennas", FOUR_APART_DEG, (12,), 1, 3.5, antennas=16),
 )
 
 

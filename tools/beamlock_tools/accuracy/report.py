@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from beamlock_tools.accuracy.measure import Outcome, measure
+from beamlock_tools.accuracy.measure import RowResult, measure
 from beamlock_tools.accuracy.row import Row
 from beamlock_tools.accuracy.rows import select_rows
 
 Trial = tuple[Row, str]
 """A row, and a method's name."""
-RowMapper = Callable[[Callable[[Trial], Outcome], Sequence[Trial]], Iterable[Outcome]]
+RowMapper = Callable[[Callable[[Trial], RowResult], Sequence[Trial]], Iterable[RowResult]]
 
-_CELLS: dict[str, Callable[[Row, Outcome], str]] = {
+_CELLS: dict[str, Callable[[Row, RowResult], str]] = {
     "symbols wrong": lambda _, o: f"{o.score.symbol_errors}/{o.score.symbols}",
     "genie's": lambda _, o: f"{o.genie_errors}",
     "gap, dB": lambda r, o: _cell(o.gap_db, ".2f", "≤", r.max_gap_db),
@@ -91,7 +91,7 @@ def print_tables(
     return all_met
 
 
-def _measure(trial: Trial, **options: Any) -> Outcome:
+def _measure(trial: Trial, **options: Any) -> RowResult:
     row, method = trial
     return measure(row, method=method, **options)
 

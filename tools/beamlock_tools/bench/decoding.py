@@ -23,7 +23,7 @@ _decoder: "msgspec.json.Decoder[Message]" = msgspec.json.Decoder(Message)
 
 
 @dataclass(frozen=True)
-class Run:
+class DecodeRun:
     status: Status
     """The last one. Its `uptime_s` starts once kernels and plans are loaded."""
     delivered: int
@@ -66,7 +66,7 @@ def decode_arguments(loop: Loop, capture: Path) -> list[str]:
     return ["decode", str(capture), "--config", str(config), "--json"]
 
 
-def decode(loop: Loop, capture: Path, cores: int | None) -> Run:
+def decode(loop: Loop, capture: Path, cores: int | None) -> DecodeRun:
     """Its output goes to a file and is checked afterwards, so nothing competes with it."""
     arguments = decode_arguments(loop, capture)
     with tempfile.TemporaryFile() as output:
@@ -78,4 +78,6 @@ def decode(loop: Loop, capture: Path, cores: int | None) -> Run:
         messages = [_decoder.decode(line) for line in output]
     status = messages[-1]
     assert isinstance(status, Status)
-    return Run(status, loop.delivered(m for m in messages if isinstance(m, Packet)), process_s)
+    return DecodeRun(
+        status, loop.delivered(m for m in messages if isinstance(m, Packet)), process_s
+    )

@@ -48,7 +48,7 @@ def skipped(workload: str, name: str, reason: str) -> Figure:
     return Figure(workload, name, None, note=reason)
 
 
-class Section(msgspec.Struct):
+class ReportSection(msgspec.Struct):
     name: str
     method: str
     figures: list[Figure]
@@ -57,11 +57,11 @@ class Section(msgspec.Struct):
         return f"{self.name}: {self.method}\n" + _table([_cells(f) for f in self.figures])
 
 
-class Report(msgspec.Struct, kw_only=True):
+class BenchReport(msgspec.Struct, kw_only=True):
     v: int = REPORT_VERSION
     machine: Machine
     quick: bool
-    sections: list[Section] = []
+    sections: list[ReportSection] = []
 
     def verdict(self) -> str:
         judged = [f for section in self.sections for f in section.figures if f.met is not None]

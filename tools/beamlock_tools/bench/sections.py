@@ -18,7 +18,7 @@ from beamlock_tools.bench import (
     untimed,
     wifi,
 )
-from beamlock_tools.bench.figures import Figure, Section
+from beamlock_tools.bench.figures import Figure, ReportSection
 from beamlock_tools.bench.session import Session
 
 Measure = Callable[[Session], Iterator[Figure]]
@@ -57,6 +57,6 @@ def choose(names: Sequence[str]) -> list[str]:
     return list(ALL if "all" in names else dict.fromkeys(names) or DEFAULT)
 
 
-def measure(name: str, session: Session) -> Section:
+def measure(name: str, session: Session) -> ReportSection:
     method = " ".join((inspect.getdoc(ALL[name]) or "").split())
-    return Section(name, method, list(ALL[name](session)))
+    return ReportSection(name, method, list(ALL[name](session)))

@@ -9,7 +9,7 @@ from statistics import median
 from beamlock import Config, Receiver
 from beamlock.dtypes import Samples
 from beamlock.receiver import StretchReceiver
-from beamlock_tools.bench.decoding import Run, decode
+from beamlock_tools.bench.decoding import DecodeRun, decode
 from beamlock_tools.bench.figures import Figure, Target, rounded
 from beamlock_tools.bench.floor import Floor, noise_pool
 from beamlock_tools.bench.loop import Loop
@@ -106,7 +106,7 @@ class Timing:
 @dataclass(frozen=True)
 class DecodeTiming(Timing):
     frames: int = 0
-    runs: Sequence[Run] = ()
+    runs: Sequence[DecodeRun] = ()
 
 
 class Session:
@@ -154,7 +154,7 @@ class Session:
         loop, floor = self.loop(workload), self.floor(workload.config)
         # More cores need a longer capture for a run of the same length.
         frames = self._capture_frames(loop, self.effort.run_s * max(cores))
-        runs: dict[int, list[Run]] = {count: [] for count in cores}
+        runs: dict[int, list[DecodeRun]] = {count: [] for count in cores}
         with loop.recorded(frames) as capture:
             floors = [floor.seconds_per_sample()]
             for repeat in range(self.effort.repeats):

@@ -43,7 +43,7 @@ class _Decoding:
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class _PairCost:
     """One pair's ratio of processor times, and its counts of packets."""
 
     ratio: float
@@ -90,7 +90,7 @@ def measure_trouble(session: Session, name: str, pairs: Sequence[Pair], target: 
     return figure.against(target, sound=is_sound and delivered > 0)
 
 
-def _measure_pair(session: Session, pair: Pair) -> _Outcome:
+def _measure_pair(session: Session, pair: Pair) -> _PairCost:
     # Counting their packets also loads the kernels, which must not be timed.
     troubled, clean = map(_Decoding, pair)
     turn_s = session.effort.run_s / _TURNS_PER_RUN
@@ -101,7 +101,7 @@ def _measure_pair(session: Session, pair: Pair) -> _Outcome:
     troubled_s, clean_s = map(min, zip(*turns, strict=True))
     unchanged = [sender.id for sender in pair.clean.senders if sender in pair.troubled.senders]
     good = unchanged if pair.clean.config.array.antennas > 1 else []
-    return _Outcome(
+    return _PairCost(
         ratio=troubled_s / clean_s,
         frame_s=troubled_s / (pair.troubled.frames or 1),
         sent=troubled.sent.total(),

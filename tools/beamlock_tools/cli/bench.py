@@ -33,7 +33,7 @@ def command(
     from beamlock import load_config
     from beamlock_drivers.source import InputError
     from beamlock_tools.bench import workloads
-    from beamlock_tools.bench.figures import Report
+    from beamlock_tools.bench.figures import BenchReport
     from beamlock_tools.bench.machine import this_machine
     from beamlock_tools.bench.sections import choose, measure
     from beamlock_tools.bench.session import QUICK, Effort, Session
@@ -59,7 +59,7 @@ def command(
     # So that these, too, remove the captures and end the children.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
-    report = Report(machine=this_machine(), quick=quick)
+    report = BenchReport(machine=this_machine(), quick=quick)
     session = Session(chosen, QUICK if quick else Effort(), say, live)
     show(report.machine.describe())
     for each in {each.name: each for each in chosen + live}.values():

@@ -15,11 +15,11 @@ from beamlock_tools.cli.recording_flags import as_source, open_capture, reads_re
 
 if TYPE_CHECKING:
     from beamlock import Config
-    from beamlock_tools.lab.calibrate import Estimate
+    from beamlock_tools.lab.calibrate import ArrayEstimate
 
 _log = logging.getLogger(__name__)
 
-_STRETCH_VALUES = 1 << 20
+_SEGMENT_VALUES = 1 << 20
 
 
 @reads_recording
@@ -81,25 +81,25 @@ def command(
 
 def _from_recording(
     capture: SigmfSettings, setup: "Config", user: int, bearing_deg: tuple[float, float]
-) -> tuple["Estimate", float | None]:
+) -> tuple["ArrayEstimate", float | None]:
     """The estimate, and the recording's centre frequency."""
     from beamlock_drivers.source import InputError
     from beamlock_tools.lab.calibrate import estimate_calibration
-    from beamlock_tools.lab.stretches import read_stretches
+    from beamlock_tools.lab.segments import read_segments
 
     if not describe(setup).has_configured_frame:
         raise InputError(
             f"{setup.waveform.standard} is calibrated through a daemon: run one with "
             "publish.channels = true, and give its endpoint in place of the recording"
         )
-    instants = min(_STRETCH_VALUES // setup.array.antennas, 1 << 16)
+    instants = min(_SEGMENT_VALUES // setup.array.antennas, 1 << 16)
     with closing(open_capture(as_source(capture, setup), setup)) as source:
-        stretches = read_stretches(source, max(instants, 16 * setup.waveform.block_samples))
-        found = estimate_calibration(stretches, setup, user, *bearing_deg)
+        segments = read_segments(source, max(instants, 16 * setup.waveform.block_samples))
+        found = estimate_calibration(segments, setup, user, *bearing_deg)
         return found, source.center_frequency_hz
 
 
-def _print_estimate(found: "Estimate") -> None:
+def _print_estimate(found: "ArrayEstimate") -> None:
     from beamlock.antennas.locator import GOOD_FIT
 
     print("antenna  gain dB  phase °  delay samples")

@@ -32,7 +32,7 @@ def _lines(record: logging.LogRecord) -> list[str]:
     return lines
 
 
-class _Handler(logging.Handler):
+class _LogHandler(logging.Handler):
     def __init__(self, level: int = logging.NOTSET) -> None:
         super().__init__(level)
         self._journal = _stderr_is_journal()
@@ -53,9 +53,9 @@ class _Handler(logging.Handler):
 
 
 def set_up_logging(*, verbose: bool) -> None:
-    logging.lastResort = _Handler(logging.WARNING)  # for the libraries' own loggers
+    logging.lastResort = _LogHandler(logging.WARNING)  # for the libraries' own loggers
     for package in ("beamlock", "beamlock_drivers", "beamlock_tools"):
         logger = logging.getLogger(package)
-        logger.handlers = [_Handler()]
+        logger.handlers = [_LogHandler()]
         logger.setLevel(logging.DEBUG if verbose else logging.INFO)
         logger.propagate = False

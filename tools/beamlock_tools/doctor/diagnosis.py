@@ -1,4 +1,4 @@
-"""What the doctor makes of some stretches of samples: each cause, and no other."""
+"""What the doctor makes of some segments of samples: each cause, and no other."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,7 @@ from beamlock.standards import describe
 from beamlock_tools.doctor import hardware
 from beamlock_tools.doctor.disturbances import (
     Edges,
-    Tone,
+    FoundTone,
     decibels,
     find_edges,
     find_tone,
@@ -41,12 +41,12 @@ _CODING_GAIN_DB = {"none": 0, "conv": 6, "ldpc": 4}
 
 
 def check_samples(
-    stretches: list[Samples], config: Config, *, live: bool, max_id: int = MAX_ID
+    segments: list[Samples], config: Config, *, live: bool, max_id: int = MAX_ID
 ) -> Iterator[Finding]:
-    if not all(np.isfinite(stretch).all() for stretch in stretches):
+    if not all(np.isfinite(segment).all() for segment in segments):
         yield Finding("levels", "problem", "some samples are NaN or infinite: check their format")
-        stretches = [np.nan_to_num(stretch, posinf=0, neginf=0) for stretch in stretches]
-    samples = max(stretches, key=len)
+        segments = [np.nan_to_num(segment, posinf=0, neginf=0) for segment in segments]
+    samples = max(segments, key=len)
     faults = list(hardware.check_converters(samples))
     yield from faults
     if not samples.any():
@@ -54,7 +54,7 @@ def check_samples(
     if not describe(config).has_configured_frame:
         yield from check_senders(samples, config, live=live)
         return
-    patient = _Patient(stretches, config, max_id)
+    patient = _Patient(segments, config, max_id)
     explained = any(finding.verdict == "problem" for finding in faults)
     for finding in patient.findings():
         explained |= finding.verdict == "problem"
@@ -65,15 +65,15 @@ def check_samples(
 
 
 class _Patient:
-    def __init__(self, stretches: list[Samples], config: Config, max_id: int) -> None:
+    def __init__(self, segments: list[Samples], config: Config, max_id: int) -> None:
         self._config, self._max_id = config, max_id
         waveform = config.waveform
-        self._whole = max(stretches, key=len)
+        self._whole = max(segments, key=len)
         margin = max(_LEAST_MARGIN, 2 * waveform.block_samples)
         self._most = most = max(_LISTEN_VALUES // config.array.antennas, 4 * waveform.frame_samples)
-        self._heard = listen(config, loud_parts(stretches, waveform.frame_samples + margin, most))
+        self._heard = listen(config, loud_parts(segments, waveform.frame_samples + margin, most))
         self._working = {user for user, results in self._heard.items() if decodes(results)}
-        self._loud = np.concatenate(loud_parts(stretches, margin, most))
+        self._loud = np.concatenate(loud_parts(segments, margin, most))
 
         self._tone = find_tone(self._whole)
         self._tone_hid = 0  # packets
@@ -248,7 +248,7 @@ def _name_steps(steps: Doubles) -> Finding:
     return Finding("gain steps", "problem", f"{text}: turn the AGC off, and fix source.gain_db")
 
 
-def _name_tone(tone: Tone, config: Config) -> Finding:
+def _name_tone(tone: FoundTone, config: Config) -> Finding:
     hertz = tone.cycles * config.waveform.sample_rate_hz
     text = f"a steady tone at {hertz:+z.0f} Hz, {tone.above_db:+.0f} dB against all else"
     if abs(tone.cycles) * config.waveform.fft_size > _LEAK_CARRIERS:

@@ -33,7 +33,7 @@ def decibels(power: Doubles | float) -> Doubles:
 
 
 @dataclass(frozen=True)
-class Tone:
+class FoundTone:
     cycles: float
     """Its frequency, over the sample rate."""
     above_db: float
@@ -47,7 +47,7 @@ class Tone:
         return rest
 
 
-def find_tone(samples: Samples) -> Tone | None:
+def find_tone(samples: Samples) -> FoundTone | None:
     """The strongest line that is there most of the time."""
     some = _some_antennas(samples)
     size = min(_TONE_BINS, len(some) // 4)
@@ -69,7 +69,7 @@ def find_tone(samples: Samples) -> Tone | None:
     fine = (np.abs(fft.fft(run, 4 * len(run), axis=0)) ** 2).sum(axis=1)
     cycles = fft.fftfreq(fine.size)
     near = np.abs((cycles - peak / size + 0.5) % 1 - 0.5) < 1 / size
-    return Tone(float(cycles[near][fine[near].argmax()]), float(decibels(line / rest)))
+    return FoundTone(float(cycles[near][fine[near].argmax()]), float(decibels(line / rest)))
 
 
 @dataclass(frozen=True)

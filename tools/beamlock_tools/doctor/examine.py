@@ -14,7 +14,7 @@ from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import InputError, Source
 from beamlock_tools.doctor.diagnosis import MAX_ID, check_samples
 from beamlock_tools.doctor.finding import Finding
-from beamlock_tools.lab.stretches import read_stretches
+from beamlock_tools.lab.segments import read_segments
 
 _MAX_VALUES = 1 << 24  # 128 MB
 
@@ -44,7 +44,7 @@ def examine(
     antennas, waveform = config.array.antennas, config.waveform
     wanted = int(min(seconds * waveform.sample_rate_hz, _MAX_VALUES // antennas))
     wanted = max(wanted, 3 * describe(config).frame_samples(config))
-    stretches: list[Samples] = []
+    segments: list[Samples] = []
     # The source is closed before the slow checks, which would make it overflow.
     with closing(
         open_source(settings, channels=antennas, sample_rate_hz=waveform.sample_rate_hz)
@@ -52,29 +52,29 @@ def examine(
         if isinstance(source, SigmfSource):
             source.compare_geometry(positions_wavelengths(config.array))
         deadline_s = time.monotonic() + 2 * patience_s + wanted / waveform.sample_rate_hz
-        for stretch in read_stretches(source, wanted, patience_s):
-            stretches.append(stretch)
-            if sum(map(len, stretches)) >= wanted or time.monotonic() > deadline_s:
+        for segment in read_segments(source, wanted, patience_s):
+            segments.append(segment)
+            if sum(map(len, segments)) >= wanted or time.monotonic() > deadline_s:
                 break
-        finding = _judge_stream(source, stretches, patience_s)
+        finding = _judge_stream(source, segments, patience_s)
     yield finding
-    if stretches:
-        yield from check_samples(stretches, config, live=source.live, max_id=max_id)
+    if segments:
+        yield from check_samples(segments, config, live=source.live, max_id=max_id)
 
 
-def _judge_stream(source: Source, stretches: list[Samples], patience_s: float) -> Finding:
+def _judge_stream(source: Source, segments: list[Samples], patience_s: float) -> Finding:
     counts = {
-        "gaps": max(0, len(stretches) - 1),
+        "gaps": max(0, len(segments) - 1),
         "overflows": source.overflows,
         "reopens": source.reopens,
         "bad messages": source.bad_messages,
     }
     faults = ", ".join(f"{name}: {count}" for name, count in counts.items() if count)
-    if not stretches:
+    if not segments:
         state = "connected, but" if source.connected else "not connected:"
         text = f"{state} no sample in {patience_s:g} s; start the sender, or plug the radio in"
         return Finding("stream", "problem", f"{text} ({faults})" if faults else text)
-    text = f"{sum(map(len, stretches)):,} instants on {source.channels} antennas"
+    text = f"{sum(map(len, segments)):,} instants on {source.channels} antennas"
     if faults:
         return Finding("stream", "problem", f"{text}; {faults}")
     return Finding("stream", "ok", f"{text}, none lost")

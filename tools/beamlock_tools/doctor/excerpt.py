@@ -61,12 +61,12 @@ def first_loud(samples: Samples, margin: int) -> int:
     return int(_loud_spans(samples, margin)[0].start)
 
 
-def loud_parts(stretches: list[Samples], margin: int, most: int) -> list[Samples]:
+def loud_parts(segments: list[Samples], margin: int, most: int) -> list[Samples]:
     """The first `most` instants that are worth hearing, in pieces that have no gap."""
     parts = []
-    for stretch in stretches:
-        for span in _loud_spans(stretch, margin):
-            parts.append(stretch[span][:most])
+    for segment in segments:
+        for span in _loud_spans(segment, margin):
+            parts.append(segment[span][:most])
             if not (most := most - len(parts[-1])):
                 return parts
     return parts

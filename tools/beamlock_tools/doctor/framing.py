@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from beamlock.dtypes import Samples
-from beamlock_tools.doctor.trainings import Band, Trainings, known_symbols
+from beamlock_tools.doctor.trainings import BandKeys, Trainings, known_symbols
 
 _PATH_REACH = 8  # paths are taken to lie within this part of a block of the strongest
 _PREFIX_BLOCKS = 32  # over so many, a prefix that is one sample off has drifted clear
@@ -22,7 +22,7 @@ _WIDEST_PILOT_SPACING = 512
 class Framing:
     """Each method gives values to try, the likeliest first."""
 
-    def __init__(self, beams: Samples, trainings: Trainings, band: Band) -> None:
+    def __init__(self, beams: Samples, trainings: Trainings, band: BandKeys) -> None:
         self._beams, self._trainings = beams, trainings
         self._size = size = trainings.size
         self._bins = band.carriers(size) % size

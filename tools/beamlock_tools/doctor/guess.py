@@ -20,7 +20,7 @@ from beamlock.sequencer import Sequencer
 from beamlock.standards.standard import Options
 from beamlock_drivers.iq import IqSwap
 
-Heard = dict[int, list[UserResult]]
+ResultsByUser = dict[int, list[UserResult]]
 """Each configured user's results."""
 
 _RATE_WORDS = {Fraction(1, 2): "half", Fraction(2): "twice"}
@@ -34,17 +34,17 @@ def passed(results: list[UserResult]) -> int:
     return sum(result.crc_ok for result in results)
 
 
-def by_user(config: Config, frames: list[Frame]) -> Heard:
-    heard: Heard = {user.id: [] for user in config.users}
+def by_user(config: Config, frames: list[Frame]) -> ResultsByUser:
+    heard: ResultsByUser = {user.id: [] for user in config.users}
     for frame in frames:
         for result in frame.users:
             heard[result.user].append(result)
     return heard
 
 
-def find_frames(config: Config, stretches: list[Samples]) -> list[Frame]:
+def find_frames(config: Config, segments: list[Samples]) -> list[Frame]:
     receiver = Receiver(config)
-    return [frame for stretch in stretches for frame in receiver.decode(stretch)]
+    return [frame for segment in segments for frame in receiver.decode(segment)]
 
 
 def _first_attempts(config: Config, samples: Samples) -> list[Frame]:
@@ -59,8 +59,8 @@ def _first_attempts(config: Config, samples: Samples) -> list[Frame]:
     return [frame for frame in frames + sequencer.end_run() if frame.users]
 
 
-def listen(config: Config, stretches: list[Samples]) -> Heard:
-    return by_user(config, find_frames(config, stretches))
+def listen(config: Config, segments: list[Samples]) -> ResultsByUser:
+    return by_user(config, find_frames(config, segments))
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Guess:
             samples = signal.resample(samples[:whole], int(whole * self.rate))
         return np.ascontiguousarray(samples, np.complex64)
 
-    def listen(self, viewed: Samples) -> Heard:
+    def listen(self, viewed: Samples) -> ResultsByUser:
         return by_user(self.config, self._frames(viewed))
 
     def frame_edges(self, samples: Samples) -> list[float]:
@@ -127,7 +127,7 @@ class Guess:
             return _first_attempts(guess.config, viewed)
         return Receiver(guess.config).decode(viewed)
 
-    def differences(self, given: Config, heard: Heard) -> Iterator[tuple[str, str]]:
+    def differences(self, given: Config, heard: ResultsByUser) -> Iterator[tuple[str, str]]:
         """A topic and a sentence for each change from the `given` set-up."""
         if self.swapped:
             yield "I and Q", self.swap_advice(given)
@@ -158,7 +158,7 @@ class Guess:
         where = "all" if set(self.swapped) == everywhere else f"{len(self.swapped)} of the"
         return f"they are swapped on {where} antennas: set source.swap_iq = {json.dumps(value)}"
 
-    def _retuning_advice(self, given: Config, heard: Heard, rate_hz: float) -> str:
+    def _retuning_advice(self, given: Config, heard: ResultsByUser, rate_hz: float) -> str:
         left = [one.cfo for results in heard.values() for one in results if one.crc_ok]
         carriers = self.offset + (float(np.median(left)) if left else 0)
         hertz = carriers * rate_hz / self.config.waveform.fft_size
@@ -171,7 +171,7 @@ class Guess:
         where = f"{hertz:+.0f} Hz ({carriers:+.1f} carriers)"
         return f"the sender is {where} off: {remedy}, or retune the sender"
 
-    def _farthest(self, heard: Heard, rate_hz: float) -> str:
+    def _farthest(self, heard: ResultsByUser, rate_hz: float) -> str:
         results = [one for results in heard.values() for one in results]
         if not results:
             return "a sender is far off"
@@ -179,7 +179,7 @@ class Guess:
         hertz = one.cfo * rate_hz / self.config.waveform.fft_size
         return f"user {one.user} is {hertz:+.0f} Hz ({one.cfo:+.1f} carriers) off"
 
-    def _user_advice(self, given: Config, heard: Heard) -> Iterator[tuple[str, str]]:
+    def _user_advice(self, given: Config, heard: ResultsByUser) -> Iterator[tuple[str, str]]:
         listed = {user.id: user for user in given.users}
         for user in self.config.users:
             if user.id not in listed:

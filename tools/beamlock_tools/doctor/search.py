@@ -16,8 +16,8 @@ from beamlock.dtypes import Samples
 from beamlock.service.activity import has_signal
 from beamlock_tools.doctor.excerpt import strongest_beams
 from beamlock_tools.doctor.framing import likely_frames
-from beamlock_tools.doctor.guess import Guess, Heard, decodes, passed
-from beamlock_tools.doctor.trainings import NEAR_CARRIERS, Band, Trainings, find_trainings
+from beamlock_tools.doctor.guess import Guess, ResultsByUser, decodes, passed
+from beamlock_tools.doctor.trainings import NEAR_CARRIERS, BandKeys, Trainings, find_trainings
 
 _SIZES = tuple(1 << bits for bits in range(5, 13))
 _CODES = (("none", None), ("conv", None), *(("ldpc", r) for r in ("1/2", "2/3", "3/4", "5/6")))
@@ -51,7 +51,7 @@ class Cause:
     guess: Guess
     users: tuple[int, ...]
     """Whose training blocks it explains."""
-    heard: Heard
+    heard: ResultsByUser
 
     @property
     def proven(self) -> bool:
@@ -139,7 +139,7 @@ class Search:
 
     def _find(self, guess: Guess, users: Sequence[int]) -> list[Trainings]:
         waveform, same_rate = guess.config.waveform, guess.rate == 1
-        band = Band(waveform.guard_carriers, waveform.dc_null)
+        band = BandKeys(waveform.guard_carriers, waveform.dc_null)
         instants = min(_SEARCH_INSTANTS, _SEARCH_WORK // max(1, len(users)))
         beams = self._viewed_beams(guess)[: max(instants, self._frame + 4 * waveform.fft_size)]
         found = find_trainings(beams, waveform.fft_size, users, band, any_band=same_rate)
@@ -199,7 +199,7 @@ class Search:
     ) -> tuple[Guess, tuple[int, ...]]:
         """With the frequency that `sender` needs, and the users that lie within reach of it."""
         waveform, sync = guess.config.waveform, guess.config.sync
-        band = Band(min(waveform.guard_carriers, waveform.fft_size // 2 - 1), waveform.dc_null)
+        band = BandKeys(min(waveform.guard_carriers, waveform.fft_size // 2 - 1), waveform.dc_null)
         if abs(centre := float(np.median(sender.cfos(band)))) > _WIDEST_CFO:
             guess = replace(guess, offset=centre)
         reaches = {one.user: np.abs(one.cfos(band) - guess.offset).max() for one in senders}

@@ -47,7 +47,7 @@ _FINE = 4  # trial offsets in a carrier spacing
 _REACH = 5  # of those to each side: a DC null can move the shift by one whole carrier
 
 
-class Band(NamedTuple):
+class BandKeys(NamedTuple):
     guard_carriers: int
     dc_null: bool
 
@@ -63,7 +63,7 @@ class Trainings:
 
     user: int
     size: int
-    bands: tuple[Band, ...]
+    bands: tuple[BandKeys, ...]
     """The likeliest first."""
     starts: Indices
     """Where each begins after its prefix, on the strongest path."""
@@ -76,7 +76,7 @@ class Trainings:
         """Whether it is beyond chance even if no packet decodes."""
         return self.z > _SURE_Z
 
-    def cfos(self, band: Band) -> Doubles:
+    def cfos(self, band: BandKeys) -> Doubles:
         return _wrapped(self.lowest - band.carriers(self.size)[0], self.size)
 
 
@@ -85,7 +85,7 @@ def known_symbols(label: str, user: int, count: int) -> Samples:
 
 
 def find_trainings(
-    beams: Samples, size: int, users: Sequence[int], expected: Band, *, any_band: bool = True
+    beams: Samples, size: int, users: Sequence[int], expected: BandKeys, *, any_band: bool = True
 ) -> list[Trainings]:
     """The `users` that send blocks of `size` in `beams[instant, beam]`, the clearest first."""
     if len(beams) < 2 * size or not users:
@@ -119,7 +119,7 @@ def _wrapped(carriers: Doubles, size: int) -> Doubles:
     return (carriers + size / 2) % size - size / 2
 
 
-def _template(user: int, size: int, band: Band) -> Samples:
+def _template(user: int, size: int, band: BandKeys) -> Samples:
     """The training spectrum, with its lowest carrier in bin 0."""
     carriers = band.carriers(size)
     template = np.zeros(size, np.complex64)
@@ -150,7 +150,7 @@ def _shifted(spectra: Samples, rows: Indices, shifts: Indices) -> Samples:
 
 
 def _likely_candidates(
-    spectra: Samples, users: Sequence[int], band: Band
+    spectra: Samples, users: Sequence[int], band: BandKeys
 ) -> tuple[Indices, Indices, Indices]:
     """Step 1: the user, the row of `spectra` and the shift of each candidate."""
     size = spectra.shape[1]
@@ -234,10 +234,10 @@ def _fit(
     size: int,
     starts: Indices,
     lowest: float,
-    expected: Band,
+    expected: BandKeys,
     *,
     any_band: bool,
-) -> tuple[tuple[Band, ...], Doubles]:
+) -> tuple[tuple[BandKeys, ...], Doubles]:
     """Step 3: the bands, the likeliest first, and each frame's lowest carrier."""
     offsets = round(_FINE * lowest) + np.arange(-_REACH, _REACH + 1)
     bins = (offsets[:, None] + _FINE * np.arange(size)) % (_FINE * size)
@@ -245,7 +245,7 @@ def _fit(
     # [frame, offset, carrier, beam]
     spectra = _spectra(sliding_window_view(beams, size, axis=0)[some], _FINE)[:, bins]
 
-    def energies(band: Band) -> Floats:
+    def energies(band: BandKeys) -> Floats:
         """Too narrow a band loses energy, and too wide a one gains none: the root tells both."""
         energy = _captured(spectra, _template(user, size, band))[0]
         return energy * np.float32(band.carriers(size).size ** -0.5)
@@ -257,7 +257,7 @@ def _fit(
             np.abs(_wrapped(lowest + size / 2 - guards.astype(float), size)) <= NEAR_CARRIERS
         ]
         guards = np.union1d(near, [expected.guard_carriers])
-        bands = [Band(int(guard), null) for guard in guards for null in (False, True)]
+        bands = [BandKeys(int(guard), null) for guard in guards for null in (False, True)]
     fits = {band: energies(band) for band in bands}
     scores = {band: fit.max(axis=1).sum() for band, fit in fits.items()}
     bands.sort(key=lambda band: -scores[band])

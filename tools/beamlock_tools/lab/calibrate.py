@@ -23,7 +23,7 @@ from beamlock.dtypes import Doubles, Indices, Samples
 from beamlock.standards.native.layout import Layout
 from beamlock_drivers.source import InputError
 from beamlock_tools.lab.alignment import advance, whole_sample_lags
-from beamlock_tools.lab.sounding import Sounding, sound
+from beamlock_tools.lab.sounding import FrameResponse, sound
 
 _Complex = NDArray[np.complex128]
 
@@ -41,7 +41,7 @@ class Band(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ArrayEstimate:
     antennas: list[AntennaErrors]
     dead: list[int]
     """These do not hear the user, and are left uncorrected."""
@@ -55,14 +55,14 @@ class Estimate:
 
 
 def estimate_calibration(
-    stretches: Iterable[Samples],
+    segments: Iterable[Samples],
     config: Config,
     user: int,
     doa_deg: float,
     elevation_deg: float = 0.0,
-) -> Estimate:
-    """`stretches` are gap-free arrays [instant, antenna]. It reads only as many as it needs."""
-    soundings, lags = _collect(stretches, config, user)
+) -> ArrayEstimate:
+    """`segments` are gap-free arrays [instant, antenna]. It reads only as many as it needs."""
+    soundings, lags = _collect(segments, config, user)
     wave = stated_shape(config.array).wave(doa_deg, elevation_deg)
     band = Band(Layout(config.waveform).carriers, config.waveform.fft_size)
     return fit_antennas(soundings, band, wave, Errors(np.ones_like(wave), lags.astype(float)))
@@ -74,8 +74,12 @@ def frames_wanted(config: Config) -> int:
 
 
 def fit_antennas(
-    soundings: list[Sounding], band: Band, wave: Samples, undone: Errors, least_noise: float = 0.0
-) -> Estimate:
+    soundings: list[FrameResponse],
+    band: Band,
+    wave: Samples,
+    undone: Errors,
+    least_noise: float = 0.0,
+) -> ArrayEstimate:
     """`undone` has been taken out of the soundings already, and is part of the result.
 
     Smoothed responses hide their noise: `least_noise` is what a carrier had before that.
@@ -118,7 +122,7 @@ def fit_antennas(
     if np.all((np.abs(delays - whole) < np.maximum(_HARMLESS_DELAY_SAMPLES, 4.5 * doubt))[alive]):
         delays = whole
     typical_snr = float(np.median(snr[alive]))
-    return Estimate(
+    return ArrayEstimate(
         antennas=_relative_errors(gains, delays, alive),
         dead=np.flatnonzero(~alive).tolist(),
         frames=len(soundings),
@@ -129,16 +133,16 @@ def fit_antennas(
 
 
 def _collect(
-    stretches: Iterable[Samples], config: Config, user: int
-) -> tuple[list[Sounding], Indices]:
+    segments: Iterable[Samples], config: Config, user: int
+) -> tuple[list[FrameResponse], Indices]:
     """The soundings, and the whole samples by which the antennas were advanced for them."""
     # Repeated frames look alike, so a lag of half a frame or more would be ambiguous.
     max_lag = min(config.waveform.frame_samples // 2, MAX_DELAY_SAMPLES // 2)
     wanted = frames_wanted(config)
-    soundings: list[Sounding] = []
+    soundings: list[FrameResponse] = []
     lags = np.zeros(config.array.antennas, np.int64)
-    for stretch in stretches:
-        samples = np.nan_to_num(stretch, posinf=0, neginf=0)
+    for segment in segments:
+        samples = np.nan_to_num(segment, posinf=0, neginf=0)
         samples -= samples.mean(axis=0)
         if not soundings:
             lags = whole_sample_lags(samples, max_lag)

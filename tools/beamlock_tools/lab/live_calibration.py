@@ -9,8 +9,8 @@ from beamlock.antennas.calibration import Errors, load_calibration
 from beamlock.antennas.shapes import stated_shape
 from beamlock.standards import describe
 from beamlock_drivers.source import InputError
-from beamlock_tools.lab.calibrate import Band, Estimate, fit_antennas, frames_wanted
-from beamlock_tools.lab.sounding import Sounding
+from beamlock_tools.lab.calibrate import ArrayEstimate, Band, fit_antennas, frames_wanted
+from beamlock_tools.lab.sounding import FrameResponse
 
 # A daemon sends its status every second.
 _STATUS_WAIT_S = 3.0
@@ -22,7 +22,7 @@ def calibrate_from_daemon(
     user: int,
     bearing_deg: tuple[float, float],
     patience_s: float,
-) -> Estimate:
+) -> ArrayEstimate:
     """`config` is the daemon's. It listens for enough frames, or else for `patience_s`."""
     if config.array.reference_user is not None:
         raise InputError(
@@ -52,7 +52,7 @@ def calibrate_from_daemon(
             f"not {carriers.size} and {wave.size}: give --config its own set-up"
         )
     soundings = [
-        Sounding(channel.response, cfo)
+        FrameResponse(channel.response, cfo)
         for channel, cfo in heard
         if channel.response.shape == last.response.shape
     ]

@@ -20,13 +20,13 @@ _FALSE_ALARM_RATE = 1e-12
 
 
 @dataclass(frozen=True)
-class Sounding:
+class FrameResponse:
     response: Samples
     """[active carrier, antenna]"""
     cfo: float
 
 
-def sound(samples: Samples, config: Config, user: int) -> list[Sounding]:
+def sound(samples: Samples, config: Config, user: int) -> list[FrameResponse]:
     """`samples[instant, antenna]` must be aligned to within about a sample."""
     layout = Layout(config.waveform)
     size, prefix = config.waveform.fft_size, config.waveform.cyclic_prefix
@@ -57,7 +57,7 @@ def sound(samples: Samples, config: Config, user: int) -> list[Sounding]:
             ramp = np.exp(-2j * np.pi * cfo * np.arange(size) / size)
             spectrum = np.fft.fft(samples[start : start + size] * ramp[:, None], axis=0)
             response = spectrum[layout.bins] * training.conj()[:, None]
-            soundings.append(Sounding(response.astype(np.complex64), cfo))
+            soundings.append(FrameResponse(response.astype(np.complex64), cfo))
     return soundings
 
 

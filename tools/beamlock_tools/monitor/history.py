@@ -37,7 +37,7 @@ class _Bin:
         return round(total / count, 5) if count else None
 
 
-class _User:
+class _UserHistory:
     def __init__(self, first: Telemetry) -> None:
         self.latest = first
         self.heard_at = -math.inf
@@ -78,7 +78,7 @@ class History:
     """`now` is in seconds, on any clock that never goes back."""
 
     def __init__(self) -> None:
-        self._users: dict[int, _User] = {}
+        self._users: dict[int, _UserHistory] = {}
         self._statuses: deque[tuple[float, Status]] = deque(maxlen=2 * WINDOW_S)
         self._scope: Scope | None = None
         self._last_word_at: float | None = None
@@ -126,7 +126,7 @@ class History:
             if len(self._users) >= MOST_USERS:
                 self._left_out = True
                 return
-            self._users[telemetry.user] = _User(telemetry)
+            self._users[telemetry.user] = _UserHistory(telemetry)
         self._users[telemetry.user].add(telemetry, now)
 
     def _condition(self, status: Status | None, now: float) -> str:

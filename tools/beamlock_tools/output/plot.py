@@ -17,7 +17,7 @@ _MOST_SYMBOLS = 4096
 _CONSTELLATIONS_IN_A_ROW = 6
 
 
-class _History:
+class _UserTrace:
     """One user's telemetry, and symbols drawn evenly from all of its frames."""
 
     def __init__(self) -> None:
@@ -43,7 +43,7 @@ class Plot(Sink):
         if path.suffix[1:].lower() not in formats:
             raise InputError(f"--plot: {path} must end in a picture's suffix: .png, .pdf or .svg")
         self._path, self._sample_rate_hz = path, sample_rate_hz
-        self._users: dict[int, _History] = defaultdict(_History)
+        self._users: dict[int, _UserTrace] = defaultdict(_UserTrace)
 
     def send(self, messages: list[Message]) -> None:
         for message in messages:

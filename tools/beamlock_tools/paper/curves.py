@@ -8,11 +8,11 @@ from typing import Literal
 import numpy as np
 from scipy.special import stdtrit
 
-from beamlock_tools.paper.trials import Case, Errors, Method
+from beamlock_tools.paper.trials import Case, Contender, TrialErrors
 
 Metric = Literal["cfo_mse", "ser", "cfo_error_density"]
-Experiment = tuple[Case, Method]
-Results = Mapping[Experiment, Errors]
+Experiment = tuple[Case, Contender]
+Results = Mapping[Experiment, TrialErrors]
 
 DENSITY_BIN = 0.002
 
@@ -37,7 +37,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Figure:
+class PaperFigure:
     title: str
     panels: Sequence[Panel]
 
@@ -67,7 +67,7 @@ def measure_curve(curve: Curve, metric: Metric, results: Results) -> list[Point]
     ]
 
 
-def _measure(x: float, metric: Metric, case: Case, errors: Errors) -> Point:
+def _measure(x: float, metric: Metric, case: Case, errors: TrialErrors) -> Point:
     # `one_event` is what a single wrong symbol, or a single estimate in the bin, adds to the mean.
     if metric == "cfo_mse":
         values, one_event = errors.cfo**2, 0.0

@@ -7,8 +7,8 @@ from statistics import fmean
 
 from beamlock.standards.native.methods.fs_beam.theory import analytic_cfo_mse, asymptotic_cfo_mse
 from beamlock_tools.paper.baselines import awgn_ser
-from beamlock_tools.paper.curves import DENSITY_BIN, Curve, Figure, Metric, Panel
-from beamlock_tools.paper.trials import BITS_PER_SYMBOL, Case, Method
+from beamlock_tools.paper.curves import DENSITY_BIN, Curve, Metric, Panel, PaperFigure
+from beamlock_tools.paper.trials import BITS_PER_SYMBOL, Case, Contender
 from beamlock_tools.simulator.presets import FOUR_APART_DEG
 from beamlock_tools.simulator.scene import bounds
 
@@ -44,7 +44,9 @@ def _over_snr(
 ) -> Panel:
     snrs_db = _SER_SNRS_DB if metric == "ser" else _MSE_SNRS_DB
     curves = [
-        Curve(_NAMES[name], variant, {x: (replace(case, snr_db=x), Method(name)) for x in snrs_db})
+        Curve(
+            _NAMES[name], variant, {x: (replace(case, snr_db=x), Contender(name)) for x in snrs_db}
+        )
         for name in methods
         for variant, case in cases.items()
     ]
@@ -80,12 +82,12 @@ def _mse_and_ser(
     cfo_methods: Sequence[str],
     symbol_methods: Sequence[str],
     formulas: Sequence[Curve] = (),
-) -> Figure:
+) -> PaperFigure:
     mse = _over_snr("(a) CFO estimation", "cfo_mse", cases, cfo_methods, formulas)
-    return Figure(title, [mse, _over_snr("(b) Detection", "ser", cases, symbol_methods)])
+    return PaperFigure(title, [mse, _over_snr("(b) Detection", "ser", cases, symbol_methods)])
 
 
-def _convergence() -> Figure:
+def _convergence() -> PaperFigure:
     steps = range(1, 9)
     panels = []
     for max_cfo in (0.1, 0.2):
@@ -93,16 +95,16 @@ def _convergence() -> Figure:
         for snr_db in (-10, 0, 10):
             case = replace(_FOUR, snr_db=snr_db, max_cfo=max_cfo)
             variant = f"{snr_db} dB".replace("-", "−")
-            stopped = {n: Method("fs-beam", (("iterations", n),)) for n in steps}
+            stopped = {n: Contender("fs-beam", (("iterations", n),)) for n in steps}
             curves += [
                 Curve("FS-BEAM", variant, {n: (case, stopped[n]) for n in steps}),
-                Curve("joint", variant, dict.fromkeys(steps, (case, Method("joint")))),
+                Curve("joint", variant, dict.fromkeys(steps, (case, Contender("joint")))),
             ]
         panels.append(Panel(f"CFOs to ±{max_cfo}", "FS-BEAM's iterations", "cfo_mse", curves))
-    return Figure("Convergence, 4 users apart", panels)
+    return PaperFigure("Convergence, 4 users apart", panels)
 
 
-def _four_apart() -> Figure:
+def _four_apart() -> PaperFigure:
     cases = _both_spreads(_FOUR)
     return _mse_and_ser(
         "4 users apart",
@@ -113,7 +115,7 @@ def _four_apart() -> Figure:
     )
 
 
-def _ten_apart() -> Figure:
+def _ten_apart() -> PaperFigure:
     cases = {f"M = {count}": replace(_TEN, antennas=count) for count in (128, 256)}
     methods = ("fs-beam", "joint", "time-div-2")
     return _mse_and_ser(
@@ -121,7 +123,7 @@ def _ten_apart() -> Figure:
     )
 
 
-def _four_random() -> Figure:
+def _four_random() -> PaperFigure:
     methods = ("fs-beam", "fs-beam-ug", "joint")
     return _mse_and_ser(
         "4 users at random angles",
@@ -131,7 +133,7 @@ def _four_random() -> Figure:
     )
 
 
-def _ten_random() -> Figure:
+def _ten_random() -> PaperFigure:
     cases = {
         f"M = {antennas}, N = {size}": replace(_TEN_RANDOM, antennas=antennas, fft_size=size)
         for antennas, size in ((128, 64), (256, 64), (128, 128))
@@ -142,7 +144,7 @@ def _ten_random() -> Figure:
     )
 
 
-def _assumed_spread() -> Figure:
+def _assumed_spread() -> PaperFigure:
     spreads = (1, 3, 5, 7.5, 10, 15)
     panels = []
     for fixed, random in ((_FOUR, _FOUR_RANDOM), (_TEN, _TEN_RANDOM)):
@@ -151,17 +153,17 @@ def _assumed_spread() -> Figure:
             ("fixed angles", "fs-beam", replace(fixed, snr_db=5)),
             ("random angles", "fs-beam-ug", replace(random, snr_db=5)),
         ):
-            told = {x: (case, Method(name, (("angular_spread_deg", x),))) for x in spreads}
+            told = {x: (case, Contender(name, (("angular_spread_deg", x),))) for x in spreads}
             curves += [
                 Curve(_NAMES[name], variant, told),
-                Curve("joint", variant, dict.fromkeys(spreads, (case, Method("joint")))),
+                Curve("joint", variant, dict.fromkeys(spreads, (case, Contender("joint")))),
             ]
         title = f"{len(fixed.angles_deg)} users"
         panels.append(Panel(title, "assumed spread (degrees)", "cfo_mse", curves))
-    return Figure("A wrong angular spread: 5° in truth, at 5 dB", panels)
+    return PaperFigure("A wrong angular spread: 5° in truth, at 5 dB", panels)
 
 
-def _error_density() -> Figure:
+def _error_density() -> PaperFigure:
     errors = [round(DENSITY_BIN * step, 6) for step in range(-7, 8)]
     panels = []
     for case in (_FOUR, _TEN):
@@ -169,22 +171,22 @@ def _error_density() -> Figure:
             Curve(
                 _NAMES[name],
                 f"M = {count}",
-                dict.fromkeys(errors, (replace(case, snr_db=5, antennas=count), Method(name))),
+                dict.fromkeys(errors, (replace(case, snr_db=5, antennas=count), Contender(name))),
             )
             for name in ("fs-beam", "joint")
             for count in (64, 128, 256)
         ]
         title = f"{len(case.angles_deg)} users"
         panels.append(Panel(title, "CFO error (carrier spacings)", "cfo_error_density", curves))
-    return Figure("The distribution of the CFO error at 5 dB", panels)
+    return PaperFigure("The distribution of the CFO error at 5 dB", panels)
 
 
-def _growing_array() -> Figure:
+def _growing_array() -> PaperFigure:
     counts, total_snr_db = (32, 64, 128, 256), 19
 
     def curve(case: Case, name: str, size: int) -> Curve:
         cases = [Case(case.angles_deg, total_snr_db - 10 * math.log10(m), m, size) for m in counts]
-        return Curve(_NAMES[name], f"N = {size}", {c.antennas: (c, Method(name)) for c in cases})
+        return Curve(_NAMES[name], f"N = {size}", {c.antennas: (c, Contender(name)) for c in cases})
 
     limit = Curve(
         "one user, AWGN", "", dict.fromkeys(counts, awgn_ser(total_snr_db, BITS_PER_SYMBOL))
@@ -195,23 +197,23 @@ def _growing_array() -> Figure:
         curves += [curve(case, "perfect-mrc", 256), curve(case, "perfect-zf", 256), limit]
         title = ", ".join(f"{angle:g}°" for angle, _ in map(bounds, case.angles_deg))
         panels.append(Panel(title, "antennas", "ser", curves, log_x=True))
-    return Figure(f"More antennas at M × SNR = {total_snr_db} dB", panels)
+    return PaperFigure(f"More antennas at M × SNR = {total_snr_db} dB", panels)
 
 
-def _overview() -> Figure:
+def _overview() -> PaperFigure:
     snrs_db = (-10, -5, -2.5, 0, 2.5, 5, 10)
     panels = []
     for case in (_FOUR_RANDOM, _TEN_RANDOM):
         cases = [replace(case, snr_db=snr_db, data_blocks=13) for snr_db in snrs_db]
         curves = [
-            Curve(_NAMES[name], "", {c.snr_db: (c, Method(name)) for c in cases})
+            Curve(_NAMES[name], "", {c.snr_db: (c, Contender(name)) for c in cases})
             for name in ("fs-beam", "fs-beam-ug", "joint", "perfect-zf")
         ]
         panels.append(Panel(f"{len(case.angles_deg)} users", "SNR (dB)", "ser", curves))
-    return Figure("Users at random angles, 128 antennas, uncoded 16-QAM (simulated)", panels)
+    return PaperFigure("Users at random angles, 128 antennas, uncoded 16-QAM (simulated)", panels)
 
 
-FIGURES: dict[str, Callable[[], Figure]] = {
+FIGURES: dict[str, Callable[[], PaperFigure]] = {
     "3": _convergence,
     "4": _four_apart,
     "6": _ten_apart,

@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from beamlock_tools.paper.curves import Experiment, Figure, Results
-from beamlock_tools.paper.trials import Batch, Case, Errors, Method, run_batch
+from beamlock_tools.paper.curves import Experiment, PaperFigure, Results
+from beamlock_tools.paper.trials import Batch, Case, Contender, TrialErrors, run_batch
 
-BatchResult = dict[Method, Errors]
+BatchResult = dict[Contender, TrialErrors]
 BatchMapper = Callable[[Callable[[Batch], BatchResult], Sequence[Batch]], Iterable[BatchResult]]
 
 _BATCH_FRAMES = 20
 
 
-def plan_batches(figures: Iterable[Figure], frames: int, seed: int) -> list[Batch]:
+def plan_batches(figures: Iterable[PaperFigure], frames: int, seed: int) -> list[Batch]:
     """A point's trials depend on neither the other figures nor the number of workers."""
-    methods: dict[Case, dict[Method, None]] = {}
+    methods: dict[Case, dict[Contender, None]] = {}
     for figure in figures:
         for case, method in figure.experiments():
             methods.setdefault(case, {})[method] = None
@@ -35,7 +35,7 @@ def _frames_for(case: Case, frames: int) -> int:
 
 
 def run_figures(
-    figures: Mapping[str, Figure],
+    figures: Mapping[str, PaperFigure],
     batches: Sequence[Batch],
     map_batches: BatchMapper,
     advance: Callable[[float], None],
@@ -46,7 +46,7 @@ def run_figures(
         name: max(last_batch[case] for case, _ in figure.experiments())
         for name, figure in figures.items()
     }
-    parts: dict[Experiment, list[Errors]] = {}
+    parts: dict[Experiment, list[TrialErrors]] = {}
     for position, result in enumerate(map_batches(run_batch, batches)):
         for method, errors in result.items():
             parts.setdefault((batches[position].case, method), []).append(errors)
@@ -56,8 +56,8 @@ def run_figures(
                 yield name, {key: _pooled(parts[key]) for key in figure.experiments()}
 
 
-def _pooled(parts: list[Errors]) -> Errors:
-    return Errors(
+def _pooled(parts: list[TrialErrors]) -> TrialErrors:
+    return TrialErrors(
         np.concatenate([part.cfo for part in parts]),
         np.concatenate([part.symbol_share for part in parts]),
     )

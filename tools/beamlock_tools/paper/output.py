@@ -10,7 +10,7 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from beamlock_tools.paper.curves import Figure, Panel, Results, measure_curve
+from beamlock_tools.paper.curves import Panel, PaperFigure, Results, measure_curve
 
 _CSV_VERSION = 1
 _Y_LABELS = {
@@ -37,7 +37,7 @@ _DASHES = ("-", "--", ":")
 _PALETTE_COLOURS = 128
 
 
-def write_csv(figure: Figure, results: Results, path: Path) -> None:
+def write_csv(figure: PaperFigure, results: Results, path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         what = ("v", "panel", "metric", "series", "variant")
@@ -50,7 +50,7 @@ def write_csv(figure: Figure, results: Results, path: Path) -> None:
                     writer.writerow([*labels, *numbers, point.frames])
 
 
-def write_png(figure: Figure, results: Results, path: Path) -> None:
+def write_png(figure: PaperFigure, results: Results, path: Path) -> None:
     canvas = Canvas(figsize=(10, 4.8), dpi=100, layout="constrained")
     canvas.suptitle(figure.title)
     curves = [curve for panel in figure.panels for curve in panel.curves]

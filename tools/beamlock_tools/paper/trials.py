@@ -50,7 +50,7 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Method:
+class Contender:
     name: str
     sync: tuple[tuple[str, float], ...] = ()
     """Keys of `[sync]` that differ from the paper's defaults."""
@@ -59,7 +59,7 @@ class Method:
 @dataclass(frozen=True)
 class Batch:
     case: Case
-    methods: tuple[Method, ...]
+    methods: tuple[Contender, ...]
     number: int
     frames: int
     seed: int
@@ -73,7 +73,7 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Errors:
+class TrialErrors:
     """Each is [frame, user], and NaN if the method gives no such estimate."""
 
     cfo: Doubles
@@ -132,7 +132,7 @@ _Estimates = dict[int, tuple[float | None, Samples | None]]
 _Estimator = Callable[[FrameTruth], _Estimates]
 
 
-def _paper_receiver(draw: _Draw, method: Method) -> _Estimator:
+def _paper_receiver(draw: _Draw, method: Contender) -> _Estimator:
     if draw.batch.case.data_blocks > 1:  # which needs phase tracking
         return _whole_receiver(draw, method)
     # With this `max_cfo` the search starts from zero only, as it does in the paper.
@@ -144,7 +144,7 @@ def _paper_receiver(draw: _Draw, method: Method) -> _Estimator:
     }
 
 
-def _whole_receiver(draw: _Draw, method: Method) -> _Estimator:
+def _whole_receiver(draw: _Draw, method: Contender) -> _Estimator:
     decoder = FrameDecoder(draw.batch.case.config(draw.batch.number, method=method.name))
     return lambda truth: {
         user.user: (user.training_cfo, user.symbols)
@@ -152,7 +152,7 @@ def _whole_receiver(draw: _Draw, method: Method) -> _Estimator:
     }
 
 
-def _rmce_iic(draw: _Draw, _: Method) -> _Estimator:
+def _rmce_iic(draw: _Draw, _: Contender) -> _Estimator:
     scheme = baselines.RmceIic(draw.config)
     copies = {k: user.copies for k, user in enumerate(scheme.users)}
     return lambda truth: {
@@ -161,7 +161,7 @@ def _rmce_iic(draw: _Draw, _: Method) -> _Estimator:
     }
 
 
-def _time_division(draw: _Draw, method: Method) -> _Estimator:
+def _time_division(draw: _Draw, method: Contender) -> _Estimator:
     schemes = [baselines.TimeDivision(draw.config, user.id) for user in draw.config.users]
 
     def estimate(truth: FrameTruth) -> _Estimates:
@@ -181,7 +181,7 @@ def _time_division(draw: _Draw, method: Method) -> _Estimator:
 
 def _synchronized(
     detect: Callable[[Config, Samples, FrameTruth], Samples],
-) -> Callable[[_Draw, Method], _Estimator]:
+) -> Callable[[_Draw, Contender], _Estimator]:
     def estimate(draw: _Draw, truth: FrameTruth) -> _Estimates:
         symbols = detect(draw.config, draw.frame(draw.samples_without_cfo, truth), truth)
         return {user.user: (None, row) for user, row in zip(truth.users, symbols, strict=True)}
@@ -189,7 +189,7 @@ def _synchronized(
     return lambda draw, _: lambda truth: estimate(draw, truth)
 
 
-_ESTIMATORS: dict[str, Callable[[_Draw, Method], _Estimator]] = {
+_ESTIMATORS: dict[str, Callable[[_Draw, Contender], _Estimator]] = {
     "fs-beam": _paper_receiver,
     "fs-beam-ug": _paper_receiver,
     "joint": _whole_receiver,
@@ -202,7 +202,7 @@ _ESTIMATORS: dict[str, Callable[[_Draw, Method], _Estimator]] = {
 }
 
 
-def run_batch(batch: Batch) -> dict[Method, Errors]:
+def run_batch(batch: Batch) -> dict[Contender, TrialErrors]:
     """A user who goes unheard has every symbol wrong, and a CFO estimate of zero."""
     draw = _Draw(batch)
     results = {}
@@ -219,5 +219,5 @@ def run_batch(batch: Batch) -> dict[Method, Errors]:
                 if symbols is not None:
                     reach = error_reach(symbols, user.symbols, BITS_PER_SYMBOL)
                     symbol_shares[truth.index, k] = 1 - np.mean(reach <= 1)
-        results[method] = Errors(cfo_errors, symbol_shares)
+        results[method] = TrialErrors(cfo_errors, symbol_shares)
     return results

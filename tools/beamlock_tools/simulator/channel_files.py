@@ -15,7 +15,7 @@ from beamlock.dtypes import Doubles, Samples
 from beamlock_drivers.source import InputError
 from beamlock_drivers.text import decode_text
 from beamlock_tools.simulator.channels import (
-    Channel,
+    ChannelModel,
     Paths,
     Place,
     Rays,
@@ -121,7 +121,7 @@ class MeasuredResponses:
         return normalized(Paths(delays[kept] + centre, taps[None, kept], None))
 
 
-def load_channel(path: Path, array: str | None = None) -> Channel:
+def load_channel(path: Path, array: str | None = None) -> ChannelModel:
     """Read a CDL table (.json), or paths or responses (.npz); `array` picks one of several."""
     try:
         if path.suffix.lower() == ".json":
@@ -139,7 +139,7 @@ def load_channel(path: Path, array: str | None = None) -> Channel:
         raise InputError(f"{path} is no channel file: {error}") from None
 
 
-def _from_array(values: NDArray[Any]) -> Channel:
+def _from_array(values: NDArray[Any]) -> ChannelModel:
     if values.ndim == 4 and values.size and values.dtype.kind == "c":
         if not np.isfinite(values).all() or not values.any(axis=(2, 3)).all():
             raise ValueError("a response is all zeros, or not finite")

@@ -52,7 +52,7 @@ class Paths:
     """Where the model is a few distinct ones."""
 
 
-class Channel(Protocol):
+class ChannelModel(Protocol):
     def draw(self, rng: np.random.Generator, config: Config, place: Place) -> Paths: ...
 
 

@@ -37,7 +37,7 @@ class Disturbances:
         seeds = np.random.SeedSequence([scene.seed, 3]).spawn(5)
         self._burst_rng, self._step_rng, self._busy_rng = map(np.random.default_rng, seeds[:3])
         self._click_rng, self._bluetooth_rng = map(np.random.default_rng, seeds[3:])
-        self._busy_stretch, self._is_busy = -1, False
+        self._busy_slot, self._is_busy = -1, False
 
     def bursts(self, start: int) -> Iterator[Signal]:
         """The strangers' bursts on the frame at `start`."""
@@ -72,11 +72,11 @@ class Disturbances:
             return
         wave = self._radios.plane_wave(band.power_db, band.doa_deg)
         length = band.stretch_samples
-        for stretch in range(first_sample // length, -(-(first_sample + len(samples)) // length)):
-            if stretch != self._busy_stretch:
-                self._busy_stretch, self._is_busy = stretch, bool(rng.random() < band.share)
+        for slot in range(first_sample // length, -(-(first_sample + len(samples)) // length)):
+            if slot != self._busy_slot:
+                self._busy_slot, self._is_busy = slot, bool(rng.random() < band.share)
             if self._is_busy:
-                low = stretch * length - first_sample
+                low = slot * length - first_sample
                 part = samples[max(low, 0) : low + length]
                 part += np.outer(complex_normal(rng, (len(part),)), wave)
 

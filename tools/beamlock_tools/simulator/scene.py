@@ -9,7 +9,7 @@ from beamlock.antennas.shapes import stated_shape
 from beamlock.config.schema import BITS_PER_SYMBOL, Modulation
 from beamlock.standards import PACKAGES, describe, named
 from beamlock_drivers.source import InputError
-from beamlock_tools.simulator.channels import Channel, LineOfSight, OneRing
+from beamlock_tools.simulator.channels import ChannelModel, LineOfSight, OneRing
 
 Span = float | tuple[float, float]
 """A value, or the bounds between which it is drawn uniformly."""
@@ -125,7 +125,7 @@ class Bluetooth:
     power_db: float
     """Over the noise at one antenna."""
     doa_deg: float = 85.0
-    channel: Channel = LineOfSight()  # noqa: RUF009 (it is frozen)
+    channel: ChannelModel = LineOfSight()  # noqa: RUF009 (it is frozen)
     """Drawn anew for each packet. The default is a plane wave."""
     duration_us: Span = (126.0, 366.0)
     """By default from a bare header to a full slot's packet."""
@@ -138,12 +138,13 @@ class Bluetooth:
 
 @dataclass(frozen=True)
 class BusyBand:
-    """A stranger's white noise, a plane wave that is on in a `share` of all stretches."""
+    """A stranger's white noise, a plane wave that is on in a `share` of all time slots."""
 
     power_db: float
     """Over the noise at one antenna."""
     doa_deg: float = 85.0
     stretch_samples: int = 700
+    """The length of a slot."""
     share: float = 0.5
 
     def __post_init__(self) -> None:
@@ -195,7 +196,7 @@ class Frontend:
 class Scene:
     config: Config
     senders: tuple[Sender, ...]
-    channel: Channel = OneRing()  # noqa: RUF009 (it is frozen)
+    channel: ChannelModel = OneRing()  # noqa: RUF009 (it is frozen)
     frames: int | None = 100
     """None never ends."""
     motion: Motion = "fixed"

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from beamlock import Config
 from beamlock.dtypes import Samples
 from beamlock.standards.wifi.description import DESCRIPTION
-from beamlock_tools.simulator.channels import Channel, Place, complex_normal, phasors
+from beamlock_tools.simulator.channels import ChannelModel, Place, complex_normal, phasors
 from beamlock_tools.simulator.delay import delay_filters, resample
 from beamlock_tools.simulator.presets import example_config
 
@@ -36,7 +36,7 @@ class Transmission:
 def on_air(
     config: Config,
     transmissions: Sequence[Transmission],
-    channel: Channel,
+    channel: ChannelModel,
     seed: int | Sequence[int],
     tail_samples: int = 500,
 ) -> Samples:

@@ -8,7 +8,7 @@ import numpy as np
 
 from beamlock import Frame, Receiver
 from beamlock.standards.wifi.ppdu.carriers import FFT_SIZE, HT_TRAINING_AT, SYMBOL_SAMPLES
-from beamlock_tools.simulator.channels import Channel, OneRing
+from beamlock_tools.simulator.channels import ChannelModel, OneRing
 from beamlock_tools.simulator.wifi import Transmission, on_air, wifi_config
 from beamlock_tools.wifi.recordings import SAMPLE_RATE_HZ, Recorded, Recording
 
@@ -25,7 +25,7 @@ _DATA_AT = HT_TRAINING_AT + SYMBOL_SAMPLES
 
 
 @dataclass
-class Score:
+class PacketCount:
     sent: int
     wrong: int = 0
     """Packets that nobody sent, or not then, or that came twice."""
@@ -46,8 +46,8 @@ class Score:
         return text
 
 
-def _score(frames: Sequence[Frame], sent: Sequence[tuple[Recorded, Transmission]]) -> Score:
-    score = Score(len(sent))
+def _score(frames: Sequence[Frame], sent: Sequence[tuple[Recorded, Transmission]]) -> PacketCount:
+    score = PacketCount(len(sent))
     for frame in frames:
         for user in frame.users:
             for _, packet in user.packets:
@@ -68,7 +68,7 @@ def _score(frames: Sequence[Frame], sent: Sequence[tuple[Recorded, Transmission]
     return score
 
 
-def as_recorded(recordings: Sequence[Recording]) -> Score:
+def as_recorded(recordings: Sequence[Recording]) -> PacketCount:
     """One after the other, on one antenna."""
     start, sent = 0, []
     for recording in recordings:
@@ -85,8 +85,8 @@ def through_array(
     antennas: int = 8,
     snr_db: float = 18.0,
     cfo_hz: float = 140e3,
-    channel: Channel = MULTIPATH,
-) -> Score:
+    channel: ChannelModel = MULTIPATH,
+) -> PacketCount:
     """Each frame from its own angle between 30° and 150°, and through its own channel."""
     rng, start, sent = np.random.default_rng([seed, 0]), 0, []
     for recorded in (frame for recording in recordings for frame in recording.frames):
@@ -104,8 +104,8 @@ def colliding(
     pairs: int = 100,
     antennas: int = 8,
     snr_db: float = 20.0,
-    channel: Channel = MULTIPATH,
-) -> Score:
+    channel: ChannelModel = MULTIPATH,
+) -> PacketCount:
     """The second frame of a pair starts anywhere in the first one's data, up to 5 dB off it."""
     slow = [f for each in recordings if each.rate_mbps <= _PAIR_RATE_MBPS for f in each.frames]
     long = [frame for frame in slow if frame.signal.size > _DATA_AT + SYMBOL_SAMPLES]
@@ -126,8 +126,8 @@ def colliding(
 
 
 def _received(
-    sent: Sequence[tuple[Recorded, Transmission]], antennas: int, channel: Channel, seed: int
-) -> Score:
+    sent: Sequence[tuple[Recorded, Transmission]], antennas: int, channel: ChannelModel, seed: int
+) -> PacketCount:
     config = wifi_config(0, antennas)
     samples = on_air(config, [how for _, how in sent], channel, [seed, 1])
     return _score(Receiver(config).decode(samples), sent)

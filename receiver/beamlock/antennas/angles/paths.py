@@ -34,6 +34,8 @@ _SAME_BEAM_OVERLAP = 0.3
 
 
 class Path(NamedTuple):
+    """One propagation path: its delay, and its bearing where the array tells it."""
+
     delay_samples: float
     doa_deg: float | None = None
     elevation_deg: float | None = None

@@ -45,6 +45,8 @@ def layer_order(graph: Graph) -> Indices:
 
 
 class Decoder:
+    """Layered min-sum decoding of one graph's code blocks."""
+
     llr_per_step = -1 / STEPS_PER_LLR
 
     def __init__(self, graph: Graph) -> None:

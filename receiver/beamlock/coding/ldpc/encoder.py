@@ -10,6 +10,8 @@ _WORD_BYTES = 8
 
 
 class Encoder:
+    """Adds the parity to one graph's code blocks, and selects the bits that are sent."""
+
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         rows, first_parity = graph.rows, graph.message_columns

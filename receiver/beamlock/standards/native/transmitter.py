@@ -7,7 +7,7 @@ from beamlock.config import Config, ConfigError, User
 from beamlock.config.schema import Modulation
 from beamlock.dtypes import Indices, Samples
 from beamlock.phy.constellation import modulate
-from beamlock.standards.description import SentFrame
+from beamlock.standards.description import TrafficFrame
 from beamlock.standards.native.layout import Layout
 from beamlock.standards.native.packet import PacketFormat
 
@@ -66,7 +66,7 @@ class NativeTraffic:
         own = replace(own, modulation=modulation or own.modulation)
         self._transmitter = Transmitter(replace(config, users=(own,)), user)
 
-    def draw(self, rng: np.random.Generator, count: int) -> SentFrame:
+    def draw(self, rng: np.random.Generator, count: int) -> TrafficFrame:
         sequence, payload = count % 65536, rng.bytes(self._transmitter.payload_bytes)
         symbols = self._transmitter.symbols(payload, sequence)
-        return SentFrame(sequence, payload, symbols, self._transmitter.frame(payload, sequence))
+        return TrafficFrame(sequence, payload, symbols, self._transmitter.frame(payload, sequence))

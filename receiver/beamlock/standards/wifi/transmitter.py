@@ -6,7 +6,7 @@ import numpy as np
 
 from beamlock.config import Config
 from beamlock.dtypes import Samples
-from beamlock.standards.description import SentFrame
+from beamlock.standards.description import TrafficFrame
 from beamlock.standards.wifi.addresses import ANY_ADDRESS, made_up_address
 from beamlock.standards.wifi.ppdu import mac
 from beamlock.standards.wifi.ppdu.encoding import data_spectra, encode, scramble
@@ -63,7 +63,7 @@ class WifiTraffic:
         self._address = address if address and address != ANY_ADDRESS else made_up_address(user)
         self._room_samples = room_samples
 
-    def draw(self, rng: np.random.Generator, count: int) -> SentFrame:
+    def draw(self, rng: np.random.Generator, count: int) -> TrafficFrame:
         form, seed = self._formats[rng.integers(len(self._formats))], int(rng.integers(*_SEEDS))
         symbols = (self._room_samples - form.data_at) // form.symbol_samples
         # Three bytes hold the service field and the tail.
@@ -76,4 +76,4 @@ class WifiTraffic:
         frame = data_frame(self._address, count, body)
         spectra = data_spectra(replace(form, length_bytes=len(frame)), scramble(frame, seed))
         sent = spectra[:, form.mode.carriers.data].ravel()
-        return SentFrame(count % _SEQUENCE_NUMBERS, frame, sent, frame_signal(form, frame, seed))
+        return TrafficFrame(count % _SEQUENCE_NUMBERS, frame, sent, frame_signal(form, frame, seed))

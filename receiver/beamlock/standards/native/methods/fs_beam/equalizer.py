@@ -34,6 +34,8 @@ from beamlock.standards.native.methods.fs_beam.training_fit import (
 
 @dataclass(slots=True, kw_only=True)
 class PaperEqualized(Equalized):
+    """One user's equalized frame, and the sector of beams that it came from."""
+
     sector: Mask
     """The beams of the spatial FFT on which this user arrives."""
 
@@ -44,7 +46,7 @@ class PaperEqualized(Equalized):
 
 
 @dataclass(frozen=True, slots=True)
-class _Group:
+class _SectorGroup:
     """Users who are detected together: one, unless FS-BEAM-UG has joined several."""
 
     members: list[UserBeams]
@@ -106,9 +108,11 @@ class PaperEqualizer:
     def _bases_of(self, users: list[UserBeams]) -> Samples:
         return self._bases[[user.index for user in users]]
 
-    def _groups(self, users: list[UserBeams], blocks: Samples, beams: Samples) -> list[_Group]:
-        def alone(user: UserBeams) -> _Group:
-            return _Group([user], _cfos([user]), beams[:, :, user.branches])
+    def _groups(
+        self, users: list[UserBeams], blocks: Samples, beams: Samples
+    ) -> list[_SectorGroup]:
+        def alone(user: UserBeams) -> _SectorGroup:
+            return _SectorGroup([user], _cfos([user]), beams[:, :, user.branches])
 
         if not self._grouping:
             return [alone(user) for user in users]
@@ -126,17 +130,17 @@ class PaperEqualizer:
             groups.append(self._together(members, plain_beams[:, :, self._grouping.beams(members)]))
         return groups
 
-    def _together(self, members: list[UserBeams], beams: Samples) -> _Group:
+    def _together(self, members: list[UserBeams], beams: Samples) -> _SectorGroup:
         bases, steps = self._bases_of(members), self._config.sync.iterations
         cfos = refine_cfos(bases, _cfos(members), beams[0], steps)
         weights = beam_weights(fit_training(bases, cfos, beams[0]))
         if weights.min() < 1:
             beams = beams * weights
             cfos = refine_cfos(bases, cfos, beams[0], steps)
-        return _Group(members, cfos, beams)
+        return _SectorGroup(members, cfos, beams)
 
     def _detect(
-        self, group: _Group, training_beams: Samples, noise_power: float
+        self, group: _SectorGroup, training_beams: Samples, noise_power: float
     ) -> dict[int, PaperEqualized]:
         """The members' results, by their position in the configuration."""
         bases = self._bases_of(group.members)

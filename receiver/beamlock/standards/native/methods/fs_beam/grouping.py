@@ -61,7 +61,7 @@ class Grouping:
         antennas, size = self._antennas, self._grid.size
         if not self._has_angles:
             return np.arange(antennas)
-        # Beams lie on a circle: cover it but for the widest stretch that no member uses.
+        # Beams lie on a circle: cover it but for the widest arc that no member uses.
         used = np.flatnonzero(np.any([user.sector for user in group], axis=0))
         gaps = np.diff(used, append=used[0] + size)
         first = used[(np.argmax(gaps) + 1) % used.size]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from beamlock.dtypes import Floats, Indices, Samples
-from beamlock.standards.native.methods.reference.sync import Fit, power, rotations
+from beamlock.standards.native.methods.reference.sync import ReferenceFit, power, rotations
 
 # Beams that hold less than this share of every user's power cost time, and add about nothing.
 _BEAM_SHARE = 2e-3
@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 60
 _LEAST_GAIN = 0.02
 
 
-class _ChannelOperator:
+class _SparseChannels:
     """Σₖ E(φₖ)·Fᴴ·diag(Hₖ), at one FFT for each (user, beam) marked in `linked`."""
 
     def __init__(self, responses: Samples, turns: Samples, linked: np.ndarray) -> None:
@@ -44,7 +44,7 @@ class _ChannelOperator:
         )
 
 
-def detect(blocks: Samples, fit: Fit, bins: Indices) -> tuple[Samples, Floats]:
+def detect(blocks: Samples, fit: ReferenceFit, bins: Indices) -> tuple[Samples, Floats]:
     """From beams, [block, instant, beam], to unbiased symbols, [user, block, active carrier].
 
     Their noise variances, [user, active carrier], come second.
@@ -66,12 +66,12 @@ def detect(blocks: Samples, fit: Fit, bins: Indices) -> tuple[Samples, Floats]:
     interference = (power(gram).sum(axis=2).T / diagonal[:, 0] - diagonal[:, 0]).mean(axis=1)
 
     turns = rotations(fit.cfos, size)
-    residual = _ChannelOperator(responses, turns, linked).match(received)
+    residual = _SparseChannels(responses, turns, linked).match(received)
     solution = residual / diagonal
     if interference.max() > _TOLERANCE:
         # A beam that one user has to itself is diagonal, and needs no FFT.
         shared = linked.sum(axis=0) > 1
-        operator = _ChannelOperator(responses[:, shared], turns, linked[:, shared])
+        operator = _SparseChannels(responses[:, shared], turns, linked[:, shared])
         lone = 1 + power(responses[:, ~shared]).sum(axis=1, keepdims=True)
         tolerance = _TOLERANCE * bins.size / (errors * diagonal[:, 0]).mean(axis=1).max()
         direction, solution = solution, np.zeros_like(solution)

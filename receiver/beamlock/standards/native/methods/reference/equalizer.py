@@ -10,7 +10,7 @@ from beamlock.dtypes import Samples
 from beamlock.phy.equalized import Equalized
 from beamlock.standards.native.layout import Layout
 from beamlock.standards.native.methods.reference.detection import detect
-from beamlock.standards.native.methods.reference.sync import Sync, power
+from beamlock.standards.native.methods.reference.sync import ReferenceSync, power
 
 
 class Reference:
@@ -18,7 +18,7 @@ class Reference:
 
     def __init__(self, config: Config) -> None:
         self._ids, self._layout = [user.id for user in config.users], Layout(config.waveform)
-        self._sync, self._shape = Sync(config, self._layout), choose_shape(config.array)
+        self._sync, self._shape = ReferenceSync(config, self._layout), choose_shape(config.array)
 
     def equalize(self, blocks: Samples) -> list[Equalized]:
         """`blocks` is [block, instant, antenna], the training first, without prefixes."""

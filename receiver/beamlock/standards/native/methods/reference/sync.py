@@ -29,7 +29,9 @@ _PROFILE_FLOOR = 0.03
 _MOST_RELAXATION, _MOST_CFO_STEP = 1.6, 0.25
 
 
-class Fit(NamedTuple):
+class ReferenceFit(NamedTuple):
+    """The users found in a training block, with their CFOs and channels."""
+
     users: Indices
     cfos: Doubles
     responses: Samples
@@ -50,7 +52,9 @@ def rotations(cfos: Doubles | float, size: int) -> Samples:
     return rotation
 
 
-class Sync:
+class ReferenceSync:
+    """Finds the users in a training block, and fits one after the other until all settle."""
+
     def __init__(self, config: Config, layout: Layout) -> None:
         self._size, self._carriers = config.waveform.fft_size, layout.carriers.size
         self.basis, profile = delay_model(layout, config.taps)
@@ -63,7 +67,7 @@ class Sync:
         self._matched = (self._trainings[:, None] * trials[:, None]).conj()
         self._times = np.arange(self._size, dtype=np.float32) - (self._size - 1) / 2
 
-    def __call__(self, beams: Samples) -> Fit:
+    def __call__(self, beams: Samples) -> ReferenceFit:
         """`beams` is the training block, [instant, beam]."""
         users, cfos = self._acquire(beams)
         dimensions, count = len(self._profile), beams.shape[1]
@@ -117,7 +121,7 @@ class Sync:
             floor = float(np.median(noise))
             if largest_change < _SETTLED:
                 break
-        return Fit(users, cfos, taps.transpose(0, 2, 1) @ self.basis.T, noise)
+        return ReferenceFit(users, cfos, taps.transpose(0, 2, 1) @ self.basis.T, noise)
 
     def _acquire(self, beams: Samples) -> tuple[Indices, Doubles]:
         """The users that stand out, strongest first, each with its best trial CFO."""

@@ -11,11 +11,9 @@ from beamlock_drivers.reading import read_chunks
 from beamlock_drivers.source import Source
 
 
-def read_stretches(
-    source: Source, instants: int, patience_s: float = math.inf
-) -> Iterator[Samples]:
+def read_segments(source: Source, instants: int, patience_s: float = math.inf) -> Iterator[Samples]:
     """Arrays of `instants`, shorter before a gap. It ends after `patience_s` with no sample."""
-    stretch = np.empty((instants, source.channels), np.complex64)
+    segment = np.empty((instants, source.channels), np.complex64)
     filled = next_sample = 0
     heard_at_s = time.monotonic()
     for item in read_chunks(source):
@@ -25,16 +23,16 @@ def read_stretches(
             continue
         chunk, samples = item
         if filled and (chunk.fresh or chunk.first_sample != next_sample):
-            yield stretch[:filled].copy()
+            yield segment[:filled].copy()
             filled = 0
         next_sample = chunk.first_sample + chunk.count
         while len(samples):
             part, samples = samples[: instants - filled], samples[instants - filled :]
-            stretch[filled : filled + len(part)] = part
+            segment[filled : filled + len(part)] = part
             filled += len(part)
             if filled == instants:
-                yield stretch.copy()
+                yield segment.copy()
                 filled = 0
         heard_at_s = time.monotonic()
     if filled:
-        yield stretch[:filled]
+        yield segment[:filled]
