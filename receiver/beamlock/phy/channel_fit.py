@@ -10,7 +10,7 @@ import numpy as np
 
 from beamlock.dtypes import Doubles, Floats, Floats3, Floats4, Indices, Samples, Samples1, Samples2
 from beamlock.simd.columns import join_columns, split_columns
-from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
+from beamlock.simd.fft import fft, inverse_fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import conj
 from beamlock.simd.maths import fill_rotation
@@ -53,7 +53,7 @@ def fit_channels(
     `variances[user, carrier]` the symbols' variances summed over the blocks.
     """
     count, size, antennas = blocks.shape
-    twiddles, slots = twiddle_factors(size), bit_reversed(size)[bins]
+    twiddles, slots = twiddle_factors(size), slot_of(size)[bins]
     residual = complex_lanes(vectors_for(antennas), count * size)
     split_columns(np.array(blocks, np.complex64).reshape(-1, antennas), residual)
     spectra = np.zeros((len(sent), count, size), np.complex64)
@@ -103,8 +103,8 @@ def _correlate(
 ) -> None:
     """out = Σᵢ conj(x[i])·F·E(φ)ᴴ·r[i].
 
-    `residual` is [vector of antennas, block · instant], `spectra` [block, bit-reversed bin] and
-    `out` [vector, bit-reversed bin].
+    `residual` is [vector of antennas, block · instant], `spectra` [block, slot] and
+    `out` [vector, slot].
     """
     blocks, size = spectra.shape
     for v in range(residual.shape[0]):

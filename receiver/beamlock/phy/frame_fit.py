@@ -9,8 +9,8 @@ from beamlock.config import Config
 from beamlock.dtypes import Doubles, Floats, Samples
 from beamlock.phy.channel_fit import ChannelFit, fit_channels
 from beamlock.phy.delay_basis import delay_model
+from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.user_decoder import UserDecoder
-from beamlock.standards.native.layout import Layout
 from beamlock.standards.native.methods.method import Heard
 
 
@@ -23,13 +23,13 @@ class Guesses(NamedTuple):
 
 
 class FrameFitter:
-    def __init__(self, config: Config, layout: Layout, decoders: list[UserDecoder]) -> None:
-        self._config, self._layout = config, layout
+    def __init__(self, config: Config, grid: ResourceGrid, decoders: list[UserDecoder]) -> None:
+        self._config, self._grid = config, grid
         self._decoders = {user.id: each for user, each in zip(config.users, decoders, strict=True)}
 
     @cached_property
     def delay_basis(self) -> Samples:
-        return delay_model(self._layout, self._config.taps)[0]
+        return delay_model(self._grid, self._config.taps)[0]
 
     def decoder_of(self, heard: Heard) -> UserDecoder:
         return self._decoders[heard.equalized.user]
@@ -47,4 +47,4 @@ class FrameFitter:
 
     def __call__(self, frame: Samples, guesses: Guesses) -> ChannelFit:
         """From as many blocks as `frame[instant, antenna]` and the guesses hold."""
-        return fit_channels(self.blocks(frame), self._layout.bins, self.delay_basis, *guesses)
+        return fit_channels(self.blocks(frame), self._grid.bins, self.delay_basis, *guesses)

@@ -75,8 +75,13 @@ class ResourceGrid:
 
     @cached_property
     def has_guards(self) -> bool:
-        """Whether more than one carrier is empty."""
-        return self.carriers.size < self.fft_size - 1
+        """Whether any carrier but DC is empty."""
+        return self.carriers.size + (0 not in self.carriers) < self.fft_size
+
+    @cached_property
+    def edge(self) -> int:
+        """The outermost carrier's distance from DC."""
+        return int(np.abs(self.carriers).max())
 
     @cached_property
     def trainings(self) -> Samples:

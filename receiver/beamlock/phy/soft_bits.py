@@ -2,12 +2,12 @@
 and back."""
 
 from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from beamlock.config import Waveform
+from beamlock.coding.code import Code
 from beamlock.dtypes import (
     Bits,
     Bits1,
@@ -15,6 +15,7 @@ from beamlock.dtypes import (
     Floats1,
     Floats2,
     Floats3,
+    Indices,
     Indices1,
     Samples,
     Samples2,
@@ -34,37 +35,53 @@ from beamlock.simd.lanes import (
     smaller,
 )
 from beamlock.simd.memory import broadcast, load, store
-from beamlock.standards.native.layout import Layout
-from beamlock.standards.native.packet import SHARED_TABLES, PacketFormat, interleaver
 
 Places = Annotated[NDArray[np.uint32], 1]
 Signs = Annotated[NDArray[np.int8], 1]
 
 
-@lru_cache(SHARED_TABLES)
-def _places(waveform: Waveform, bits: int, stride: int, padded_carriers: int) -> Places:
-    """Where each coded bit lies in the planes of `demap`."""
-    shape = (waveform.data_blocks, bits, padded_carriers)
-    places = np.arange(np.prod(shape), dtype=np.uint32).reshape(shape)
-    sent: Places = places[..., Layout(waveform).data_positions].transpose(0, 2, 1).ravel()
-    return sent[interleaver(sent.size, stride)]
+class BitFormat(Protocol):
+    """How a standard lays one user's packet onto the bits of its data symbols."""
+
+    code: Code
+    bits_per_symbol: int
+    positions: Indices
+    """Coded bit i is sent at `positions[i]`."""
+    scrambler: Bits
+    """In the order sent."""
+
+    def unpack(self, packet: bytes) -> tuple[int, bytes] | None:
+        """The sequence number and the payload, or None if the checksum fails."""
+
+
+@lru_cache(maxsize=8)  # Users of one kind share the table, which keeps it in the cache.
+def _places(is_data: bytes, positions: bytes, shape: tuple[int, int, int]) -> Places:
+    """Where each coded bit lies in the planes of `demap`, which have that shape."""
+    places = np.arange(np.prod(shape), dtype=np.uint32).reshape(shape).transpose(0, 2, 1)
+    sent: Places = places[np.frombuffer(is_data, np.bool_).reshape(places.shape[:2])].ravel()
+    return sent[np.frombuffer(positions, np.int64)]
 
 
 class SoftBits:
     """Demaps, descrambles and deinterleaves; `blend` goes the other way. Positive means 1."""
 
-    def __init__(self, layout: Layout, packet: PacketFormat, padded_carriers: int) -> None:
-        self._bits, self._step = packet.bits_per_symbol, half_spacing(packet.bits_per_symbol)
-        self._shape = (layout.waveform.data_blocks, self._bits, padded_carriers)
-        self._places = _places(layout.waveform, self._bits, packet.code.stride, padded_carriers)
+    def __init__(self, is_data: Floats, packet: BitFormat) -> None:
+        """`is_data` is 1 or 0, as [block, padded carrier]."""
+        bits = packet.bits_per_symbol
+        self._is_data, self._step = is_data, half_spacing(bits)
+        self._shape = (len(is_data), bits, is_data.shape[1])
+        self._places = _places((is_data > 0).tobytes(), packet.positions.tobytes(), self._shape)
         self._signs = 1 - 2 * packet.scrambler.view(np.int8)[packet.positions]
-        self._is_data = np.zeros(padded_carriers, np.float32)
-        self._is_data[layout.data_positions] = 1
 
-    def __call__(self, symbols: Samples, weights: Floats) -> Floats:
-        """`symbols` is [block, padded carrier]; `weights` are the inverse noise variances."""
+    def __call__(self, symbols: Samples, weights: Floats, trust: Floats | None = None) -> Floats:
+        """`symbols` is [block, padded carrier]; `weights` are the inverse noise variances.
+
+        `trust[block]` lowers those of some blocks.
+        """
         planes = np.empty(self._shape, np.float32)
         demap(symbols, weights, self._step, planes)
+        if trust is not None:
+            planes *= trust[:, None, None]
         return _descrambled(planes, self._places, self._signs)
 
     def blend(self, bit_means: Floats, share: float, means: Samples, variances: Floats) -> None:
@@ -115,12 +132,12 @@ def _blend(
     signs: Signs,
     planes: Floats3,
     step: float,
-    shares: Floats1,
+    shares: Floats2,
     means: Samples2,
     variances: Floats2,
 ) -> None:
     """The moments of independent bits' symbols, by undoing the folds, the last first:
-    x = ±(fold − x′). Then those of a mixture, with a share w[carrier] of the new m′ and v′:
+    x = ±(fold − x′). Then those of a mixture, with a share w[block, carrier] of the new m′ and v′:
 
         m ← m + w·(m′ − m),    v ← v + w·(v′ − v) + w·(1 − w)·|m′ − m|².
     """
@@ -139,7 +156,7 @@ def _blend(
                 energy += 2 * fold * (fold - in_phase - quadrature)
                 in_phase = load(planes, block, bit, at) * (fold - in_phase)
                 quadrature = load(planes, block, axis_bits + bit, at) * (fold - quadrature)
-            mean, share = join(in_phase, quadrature), load(shares, at)
+            mean, share = join(in_phase, quadrature), load(shares, block, at)
             old, variance = load(means, block, at), load(variances, block, at)
             growth = larger(energy - power(mean), 0) - variance + (1 - share) * power(mean - old)
             store(old + share * (mean - old), means, block, at)
@@ -150,12 +167,12 @@ def _blend(
 def hard_bytes(
     symbols: Samples2, positions: Indices1, bits: int, step: float, scrambler: Bits1
 ) -> Bits:
-    """An uncoded packet, from the symbols at `positions` in each block. `scrambler` is packed."""
+    """An uncoded packet, from the symbols at the flat `positions`. `scrambler` is packed."""
     packet = np.empty(scrambler.size, np.uint8)
-    codes = np.empty(symbols.shape[1], np.float32)
+    codes = np.empty(symbols.size, np.float32)
     word = held = filled = np.uint64(0)
     for block in range(symbols.shape[0]):
-        for at in range(0, codes.size, LANES):
+        for at in range(0, symbols.shape[1], LANES):
             y = load(symbols, block, at)
             in_phase, quadrature, code = real(y), imag(y), broadcast(0.0)
             for bit in range(bits // 2):
@@ -164,14 +181,14 @@ def hard_bytes(
                 )
                 fold = step * (1 << (bits // 2 - 1 - bit))
                 in_phase, quadrature = fold - magnitude(in_phase), fold - magnitude(quadrature)
-            store(code, codes, at)
-        for position in positions:
-            word = word << np.uint64(bits) | np.uint64(np.int32(codes[np.uint64(position)]))
-            held += np.uint64(bits)
-            if held >= 8 and filled < packet.size:
-                held -= np.uint64(8)
-                packet[filled] = np.uint8(word >> held) ^ scrambler[filled]
-                filled += np.uint64(1)
+            store(code, codes, block * symbols.shape[1] + at)
+    for position in positions:
+        word = word << np.uint64(bits) | np.uint64(np.int32(codes[np.uint64(position)]))
+        held += np.uint64(bits)
+        if held >= 8 and filled < packet.size:
+            held -= np.uint64(8)
+            packet[filled] = np.uint8(word >> held) ^ scrambler[filled]
+            filled += np.uint64(1)
     return packet
 
 

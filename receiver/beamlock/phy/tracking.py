@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Doubles2, Floats, Floats1, Floats2, Samples, Samples2
+from beamlock.dtypes import Doubles, Doubles1, Doubles2, Floats, Floats1, Floats2, Samples, Samples2
+from beamlock.phy.kalman import Trend, predict, update
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import (
     LANES,
@@ -27,8 +28,9 @@ from beamlock.simd.lanes import (
 from beamlock.simd.maths import phasor
 from beamlock.simd.memory import broadcast, load, store, total
 
-# Rows of `carriers`, the table that describes each active carrier. Padding has weight 0.
-NUMBER, IS_DATA, WEIGHT, ERROR = range(4)
+# Rows of `carriers`, the table that describes each active carrier. SHARE is 1 over the count of
+# blocks in which the user sends on it. Padding, and carriers that are not its own, have weight 0.
+NUMBER, SHARE, WEIGHT, ERROR = range(4)
 
 # Rows of `path`: θ and τ.
 PHASE, SLOPE = range(2)
@@ -58,14 +60,19 @@ _MOST_GAIN = 1.25
 _OWN_ERROR_SHARE = 0.5
 
 
-class _Line(NamedTuple):
-    """A Kalman filter's state: a value, its change per block, and their covariance."""
+class Pattern(NamedTuple):
+    """What a user sends after the training. Carriers are padded to whole vectors."""
 
-    value: float
-    rate: float
-    variance: float
-    covariance: float
-    rate_variance: float
+    pilots: Samples2
+    """[block, carrier], 0 elsewhere."""
+    is_data: Floats2
+    """[block, carrier], 1 or 0."""
+    steps: Doubles1
+    """[block], the training included: the time since the one before, in blocks."""
+    step: float
+    """Half the distance between the constellation's points."""
+    top: float
+    """Its outermost level."""
 
 
 @subkernel
@@ -96,36 +103,40 @@ def _decide(
 
 
 @subkernel
+def _is_known(pilot: Lanes) -> Lanes:
+    return smaller(power(pilot) * 1e12, 1)
+
+
+@subkernel
 def _measure(
     symbols: Samples,
-    pilots: Samples,
+    pattern: Pattern,
     block: int,
     carriers: Floats,
     phase: float,
     slope: float,
     phase_variance: float,
     use_data: float,
-    step: float,
-    top: float,
 ) -> tuple[float, float, float, float]:
     """A Newton step on one block's likelihood: the phase and slope errors, and their variances.
 
     With y turned back, x̂ its soft decision and w its weight, the phase error is
     Σ w·Im(x̂ᴴ·y) ÷ Σ w·Re(x̂ᴴ·y), less what the decisions' variance takes from the divisor.
-    The slope's has a factor s above and s² below. `symbols` and `pilots` are [block, carrier].
+    The slope's has a factor s above and s² below. `symbols` is [block, carrier].
     """
     gradient = slope_gradient = curvature = slope_curvature = lost = misfit = count = broadcast(
         1e-12
     )
     for at in range(0, carriers.shape[1], LANES):
         number, weight = load(carriers, NUMBER, at), load(carriers, WEIGHT, at)
-        is_data = load(carriers, IS_DATA, at)
+        is_data, pilot = (
+            load(pattern.is_data, block, at) * use_data,
+            load(pattern.pilots, block, at),
+        )
         y = load(symbols, block, at) * phasor(-phase - number * slope)
         decision_weight = weight / (1 + weight * phase_variance)
-        mean, variance = _decide(
-            y, decision_weight, is_data * use_data, load(pilots, block, at), step, top
-        )
-        weight *= 1 - is_data * (1 - use_data)
+        mean, variance = _decide(y, decision_weight, is_data, pilot, pattern.step, pattern.top)
+        weight *= is_data + _is_known(pilot)
         turn = conj(mean) * y * (2 * weight)
         gradient += imag(turn)
         slope_gradient += imag(turn) * number
@@ -151,53 +162,37 @@ def _measure(
 
 
 @subkernel
-def _predict(line: _Line, wander: float) -> _Line:
-    """One block on."""
-    variance = line.variance + 2 * line.covariance + line.rate_variance + wander
-    covariance = line.covariance + line.rate_variance
-    return _Line(line.value + line.rate, line.rate, variance, covariance, line.rate_variance)
-
-
-@subkernel
-def _update(line: _Line, value: float, variance: float) -> _Line:
-    """Take in a measurement of the value."""
-    surprise, precision = value - line.value, 1 / (line.variance + variance)
-    gain, rate_gain = line.variance * precision, line.covariance * precision
-    return _Line(
-        line.value + gain * surprise,
-        line.rate + rate_gain * surprise,
-        line.variance * (1 - gain),
-        line.covariance * (1 - gain),
-        line.rate_variance - rate_gain * line.covariance,
-    )
-
-
-@subkernel
 def _smooth(
-    values: Doubles, variances: Doubles, rate: float, rate_variance: float, wander: float
+    values: Doubles,
+    variances: Doubles,
+    steps: Doubles,
+    rate: float,
+    rate_variance: float,
+    wander: float,
 ) -> float:
     """Replace `values[block]` by a line plus the likeliest amount of wander; return its rate."""
     best_cost, best_wander, best_rate = math.inf, 0.0, rate
     for choice in _WANDER_CHOICES:
-        line = _Line(0.0, rate, variances[0], 0.0, rate_variance + choice * wander)
+        line = Trend(0.0, rate, variances[0], 0.0, rate_variance + choice * wander)
         # The cost is −2·log likelihood. Logarithms are dear, so one serves eight blocks.
         cost, product = 0.0 if choice == 0 else _WANDER_COST, 1.0
         for i in range(1, values.size):
-            line = _predict(line, choice * wander)
-            variance = line.variance + variances[i]
-            cost, product = cost + (values[i] - line.value) ** 2 / variance, product * variance
-            line = _update(line, values[i], variances[i])
+            line = predict(line, steps[i], choice * wander, 0.0)
+            surprise, variance = values[i] - line.value, line.variance + variances[i]
+            cost, product = cost + surprise * surprise / variance, product * variance
+            line = update(line, surprise, variances[i])
             if i % 8 == 0 or i == values.size - 1:
                 cost, product = cost + math.log(product), 1.0
         if cost < best_cost:
             best_cost, best_wander, best_rate = cost, choice * wander, line.rate
     for i in range(1, values.size):
-        guess, variance = values[i - 1] + best_rate, variances[i - 1] + best_wander
+        guess = values[i - 1] + best_rate * steps[i]
+        variance = variances[i - 1] + best_wander * abs(steps[i])
         gain = variance / (variance + variances[i])
         values[i], variances[i] = guess + gain * (values[i] - guess), variance * (1 - gain)
     for i in range(values.size - 2, -1, -1):
-        gain = variances[i] / (variances[i] + best_wander)
-        values[i] += gain * (values[i + 1] - best_rate - values[i])
+        gain = variances[i] / (variances[i] + best_wander * abs(steps[i + 1]))
+        values[i] += gain * (values[i + 1] - best_rate * steps[i + 1] - values[i])
     return best_rate
 
 
@@ -205,29 +200,31 @@ def _smooth(
 def follow(
     equalized: Samples2,
     noise_variance: Floats1,
-    pilots: Samples2,
+    pattern: Pattern,
     table: Floats2,
-    step: float,
-    top: float,
+    has_pilots: bool,
     turn_rad: float,
     drift_rad: float,
-) -> tuple[Samples, Floats, Doubles, float, float, float]:
+) -> tuple[Samples, Floats, Floats, Doubles, float, float, float]:
     """Track a frame, [data block, active carrier], and measure its errors.
 
-    Returns the tracked symbols, `table` with weights, and the path; then θ's change per block,
-    the symbols' summed squared distance from their decisions, and their error power.
+    Returns the tracked symbols, `table` with weights, each block's misfit and the path; then θ's
+    change per block, the symbols' summed squared distance from their decisions, and their error
+    power.
     """
     blocks, active = equalized.shape
-    symbols, carriers, path = np.zeros_like(pilots), table.copy(), np.empty((2, blocks + 1))
+    symbols, carriers = np.zeros_like(pattern.pilots), table.copy()
+    path, misfits = np.empty((2, blocks + 1)), np.empty(blocks, np.float32)
     for block in range(blocks):
         for at in range(active):
             symbols[block, at] = equalized[block, at]
-    has_pilots = False
+    used = 1e-9
     for at in range(active):
-        carriers[WEIGHT, at] = 1 / min(max(noise_variance[at], _LEAST_VARIANCE), _MOST_VARIANCE)
-        has_pilots |= carriers[IS_DATA, at] == 0
-    turn_rad = _track(symbols, pilots, has_pilots, carriers, step, top, turn_rad, drift_rad, path)
-    distance, gain = _derotate(symbols, pilots, carriers, step, top, path)
+        if carriers[SHARE, at]:
+            variance = min(max(noise_variance[at], _LEAST_VARIANCE), _MOST_VARIANCE)
+            carriers[WEIGHT, at], used = 1 / variance, used + 1
+    turn_rad = _track(symbols, pattern, has_pilots, carriers, turn_rad, drift_rad, path)
+    distance, gain = _derotate(symbols, pattern, carriers, path, misfits)
     scale = 1 / min(max(gain, 1 / _MOST_GAIN), _MOST_GAIN)
     for block in range(blocks):
         for at in range(0, active, LANES):
@@ -235,25 +232,23 @@ def follow(
 
     excess = error_power = 0.0
     for at in range(active):
-        excess += carriers[ERROR, at] * carriers[WEIGHT, at] / active
+        excess += carriers[ERROR, at] * carriers[WEIGHT, at] / used
     for at in range(active):
-        # A tone or DC shows as error that the model did not foresee on that carrier.
-        variance = max(
-            excess / carriers[WEIGHT, at], _OWN_ERROR_SHARE * carriers[ERROR, at], _LEAST_VARIANCE
-        )
-        carriers[WEIGHT, at] = 1 / variance
-        error_power += variance / active
-    return symbols, carriers, path, turn_rad, distance, error_power
+        if carriers[SHARE, at]:
+            # A tone or DC shows as error that the model did not foresee on that carrier.
+            own = max(_OWN_ERROR_SHARE * carriers[ERROR, at], _LEAST_VARIANCE)
+            variance = max(excess / carriers[WEIGHT, at], own)
+            carriers[WEIGHT, at] = 1 / variance
+            error_power += variance / used
+    return symbols, carriers, misfits, path, turn_rad, distance, error_power
 
 
 @subkernel
 def _track(
     symbols: Samples,
-    pilots: Samples,
+    pattern: Pattern,
     has_pilots: bool,
     carriers: Floats,
-    step: float,
-    top: float,
     turn_rad: float,
     drift_rad: float,
     path: Doubles,
@@ -266,84 +261,90 @@ def _track(
     information = slope_information = 1e-9
     for at in range(carriers.shape[1]):
         information += 2 * carriers[WEIGHT, at]
-        slope_information += 2 * carriers[WEIGHT, at] * carriers[NUMBER, at] ** 2
+        slope_information += 2 * carriers[WEIGHT, at] * carriers[NUMBER, at] * carriers[NUMBER, at]
     turn_variance = _TURN_VARIANCE / information + _LEAST_TURN_RAD2
-    slope_wander = _SLOPE_WANDER * drift_rad**2
+    slope_wander = _SLOPE_WANDER * drift_rad * drift_rad
     phases, slopes = path[PHASE], path[SLOPE]
     phase_variances, slope_variances = np.empty_like(phases), np.empty_like(slopes)
     phases[0], phase_variances[0] = 0.0, 1 / information
     slopes[0], slope_variances[0] = 0.0, 1 / slope_information
-    phase = _Line(0.0, turn_rad, 1 / information, 0.0, turn_variance + _WANDER_RAD2)
-    slope = _Line(0.0, 0.0, 1 / slope_information, 0.0, drift_rad**2)
+    phase = Trend(0.0, turn_rad, 1 / information, 0.0, turn_variance + _WANDER_RAD2)
+    slope = Trend(0.0, 0.0, 1 / slope_information, 0.0, drift_rad * drift_rad)
     for i in range(1, phases.size):
-        phase, slope = _predict(phase, _WANDER_RAD2), _predict(slope, slope_wander)
+        phase = predict(phase, pattern.steps[i], _WANDER_RAD2, 0.0)
+        slope = predict(slope, pattern.steps[i], slope_wander, 0.0)
         guess, variance = phase.value, phase.variance
         # Step 0 is on the pilots alone.
         for newton in range(0 if has_pilots else 1, _MOST_STEPS + 1):
             use_data = min(newton, 1.0)
             phase_error, slope_error, phase_variances[i], slope_variances[i] = _measure(
-                symbols, pilots, i - 1, carriers, guess, slope.value, variance, use_data, step, top
+                symbols, pattern, i - 1, carriers, guess, slope.value, variance, use_data
             )
             phases[i], slopes[i] = guess + phase_error, slope.value + slope_error
-            updated = _update(phase, phases[i], phase_variances[i])
+            updated = update(phase, phases[i] - phase.value, phase_variances[i])
             moved = updated.value - guess
             guess, variance = updated.value, max(updated.variance, _STEP_VARIANCE * moved * moved)
-            if newton and abs(moved) < _SETTLED * step:
+            if newton and abs(moved) < _SETTLED * pattern.step:
                 break
-        phase = _update(phase, phases[i], phase_variances[i])
-        slope = _update(slope, slopes[i], slope_variances[i])
-    _smooth(slopes, slope_variances, 0.0, drift_rad**2, slope_wander)
-    return _smooth(phases, phase_variances, turn_rad, turn_variance, _WANDER_RAD2)
+        phase = update(phase, phases[i] - phase.value, phase_variances[i])
+        slope = update(slope, slopes[i] - slope.value, slope_variances[i])
+    _smooth(slopes, slope_variances, pattern.steps, 0.0, drift_rad * drift_rad, slope_wander)
+    return _smooth(phases, phase_variances, pattern.steps, turn_rad, turn_variance, _WANDER_RAD2)
 
 
 @subkernel
 def _derotate(
-    symbols: Samples, pilots: Samples, carriers: Floats, step: float, top: float, path: Doubles
+    symbols: Samples, pattern: Pattern, carriers: Floats, path: Doubles, misfits: Floats
 ) -> tuple[float, float]:
-    """Undo `path` in place, and note each carrier's mean squared error in `carriers`.
+    """Undo `path` in place. Note each carrier's mean squared error in `carriers`, and each block's
+    in `misfits`, over what the weights foretell.
 
     Returns the data symbols' squared distance from their hard decisions, summed, and the gain
     that is left on them.
     """
-    blocks = symbols.shape[0]
+    step, top = pattern.step, pattern.top
     distance = matched = energy = broadcast(1e-12)
-    for at in range(0, carriers.shape[1], LANES):
-        number, weight = load(carriers, NUMBER, at), load(carriers, WEIGHT, at)
-        is_data, error = load(carriers, IS_DATA, at), broadcast(0.0)
-        for block in range(blocks):
+    for block in range(symbols.shape[0]):
+        misfit, count = broadcast(0.0), broadcast(1e-12)
+        for at in range(0, carriers.shape[1], LANES):
+            is_data, pilot = load(pattern.is_data, block, at), load(pattern.pilots, block, at)
+            is_sent = is_data + _is_known(pilot)
+            number, weight = load(carriers, NUMBER, at), load(carriers, WEIGHT, at) * is_sent
             y = load(symbols, block, at) * phasor(
                 -path[PHASE, block + 1] - number * path[SLOPE, block + 1]
             )
             store(y, symbols, block, at)
-            mean, variance = _decide(y, weight, is_data, load(pilots, block, at), step, top)
+            mean, variance = _decide(y, weight, is_data, pilot, step, top)
             hard = join(_level(real(y), step, top), _level(imag(y), step, top))
             distance += power(y - hard) * is_data
-            error += power(y - mean) + real(variance) + imag(variance)
+            error = (power(y - mean) + real(variance) + imag(variance)) * is_sent
+            store(
+                load(carriers, ERROR, at) + error * load(carriers, SHARE, at), carriers, ERROR, at
+            )
+            misfit, count = misfit + error * weight, count + is_sent
             matched += dot(mean, y) * weight
             energy += (power(mean) + real(variance) + imag(variance)) * weight
-        store(error * (1 / blocks), carriers, ERROR, at)
+        misfits[block] = total(misfit) / total(count)
     return total(distance), total(matched) / total(energy)
 
 
 @kernel
 def soft_decisions(
     symbols: Samples2,
-    pilots: Samples2,
+    pattern: Pattern,
     carriers: Floats2,
-    step: float,
-    top: float,
     means: Samples2,
     variances: Floats2,
 ) -> None:
     """The mean and variance of each symbol that was sent, given the derotated `symbols`.
 
-    All four are [data block, carrier].
+    All three are [data block, carrier].
     """
     for block in range(symbols.shape[0]):
         for at in range(0, carriers.shape[1], LANES):
-            weight, is_data = load(carriers, WEIGHT, at), load(carriers, IS_DATA, at)
-            y = load(symbols, block, at)
-            mean, variance = _decide(y, weight, is_data, load(pilots, block, at), step, top)
+            weight, is_data = load(carriers, WEIGHT, at), load(pattern.is_data, block, at)
+            y, pilot = load(symbols, block, at), load(pattern.pilots, block, at)
+            mean, variance = _decide(y, weight, is_data, pilot, pattern.step, pattern.top)
             store(mean, means, block, at)
             store(real(variance) + imag(variance), variances, block, at)
 

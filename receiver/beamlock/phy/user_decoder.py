@@ -6,16 +6,15 @@ from itertools import chain, combinations
 
 import numpy as np
 
-from beamlock.config import User
 from beamlock.dtypes import Doubles, Floats, Samples
 from beamlock.phy import tracking
 from beamlock.phy.equalized import Equalized
+from beamlock.phy.grid import Allocation, ResourceGrid
 from beamlock.phy.link_margin import LinkMargin
+from beamlock.phy.packet_reader import Contents, PacketReader
+from beamlock.phy.soft_bits import BitFormat
 from beamlock.phy.tracker import Tracker
 from beamlock.results import UserResult
-from beamlock.standards.native.layout import Layout
-from beamlock.standards.native.packet import PacketFormat
-from beamlock.standards.native.packet_reader import Contents, PacketReader
 
 # Random symbols lie √(2/3) half spacings from the nearest point, rms. Sent ones lie nearer.
 _RANDOM_EVM = 0.9 * math.sqrt(2 / 3)
@@ -31,6 +30,7 @@ class Decoded:
 
     symbols: Samples
     carriers: Floats
+    misfits: Floats
     path: Doubles
     cfo: float
     evm: float
@@ -42,16 +42,16 @@ class Decoded:
 
 
 class UserDecoder:
-    def __init__(self, layout: Layout, user: User) -> None:
-        self._layout, self._active = layout, layout.carriers.size
-        self._format = PacketFormat(layout, user)
-        bits = self._format.bits_per_symbol
-        self.margin = LinkMargin(self._format.code, bits)
-        pilots = np.zeros((layout.waveform.data_blocks, self._active), np.complex64)
-        pilots[:, layout.pilot_positions] = layout.pilots(user.id)
-        self._track = Tracker(layout, bits, pilots)
-        self._training = layout.training(user.id)
-        self._read_packet = PacketReader(layout, self._format, self._track.pilots.shape[1])
+    """Tracks and decodes the frames of one user of a grid."""
+
+    def __init__(
+        self, grid: ResourceGrid, user: Allocation, user_id: int, packet_format: BitFormat
+    ) -> None:
+        self._grid, self._active, self.allocation = grid, grid.carriers.size, user
+        self.id = user_id
+        self.margin = LinkMargin(packet_format.code, user.bits_per_symbol)
+        self._track = Tracker(grid, user)
+        self._read_packet = PacketReader(self._track.pattern.is_data, packet_format)
 
     def __call__(self, equalized: Equalized) -> Decoded:
         track = self._track(equalized.symbols, equalized.noise_variance, equalized.cfo)
@@ -67,7 +67,7 @@ class UserDecoder:
 
     def mended(self, decoded: Decoded) -> Decoded | None:
         """With the packet that passes once one or two outliers are taken for their neighbours."""
-        step, is_data = self._track.step, decoded.carriers[tracking.IS_DATA].repeat(2) > 0
+        step, is_data = self._track.step, self._track.pattern.is_data.repeat(2, axis=1) > 0
         values = decoded.symbols.view(np.float32)
         offsets = (values % (2 * step) - step) * is_data
         outliers = np.argsort(np.abs(offsets), axis=None)[::-1][:_OUTLIERS].tolist()
@@ -87,7 +87,7 @@ class UserDecoder:
         `caution` takes the noise on the symbols to be so many times higher than it seems.
         """
         if passed := bool(decoded.contents):
-            means = self._track.pilots.copy()
+            means = self._track.pattern.pilots.copy()
             variances = np.zeros(means.shape, np.float32)
         else:
             carriers = decoded.carriers.copy()
@@ -95,12 +95,12 @@ class UserDecoder:
             means, variances = self._track.decisions(decoded.symbols, carriers)
         self._read_packet.improve(decoded.packet, means, variances, passed=passed)
         tracking.rotate(means, decoded.carriers, decoded.path)
-        blocks = np.vstack([self._training, means[:, : self._active]])
+        blocks = np.vstack([self.allocation.known[0], means[:, : self._active]])
         return blocks, variances.sum(axis=0)[: self._active]
 
     def result(self, equalized: Equalized, decoded: Decoded, with_symbols: bool) -> UserResult:
         sequence, payload = decoded.contents or (None, None)
-        data = decoded.symbols[:, self._layout.data_positions].ravel() if with_symbols else None
+        data = decoded.symbols[self._track.pattern.is_data > 0] if with_symbols else None
         return UserResult(
             user=equalized.user,
             cfo=decoded.cfo,

@@ -4,6 +4,8 @@ Work is counted in passes: a pass is about what a first attempt costs. No clock 
 recording gives the same on any machine.
 """
 
+import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -48,6 +50,8 @@ class Remedy(Generic[State]):
     """A cheap look for the fault that it mends: None or False, or else what it has seen."""
     apply: Callable[[State, Any], State]
     """From a state and its sign to another. It may change a state only for the better."""
+    most_tries: float = math.inf
+    """For one that gives the same again, however much better the state has become."""
 
 
 @dataclass
@@ -71,7 +75,7 @@ def recover(state: State, remedies: Sequence[Remedy[State]], budget: Budget) -> 
 
     A remedy is tried again only on a state that has become clearly better.
     """
-    untried = list(remedies)
+    untried, tries = list(remedies), Counter[str]()
     while state.failures and untried and not budget.was_refused:
         remedy = untried.pop(0)
         if remedy.passes > budget.passes or (sign := remedy.sign(state)) is None or sign is False:
@@ -80,11 +84,12 @@ def recover(state: State, remedies: Sequence[Remedy[State]], budget: Budget) -> 
             budget.was_refused = True
             break
         budget.passes -= remedy.passes
+        tries[remedy.name] += 1
         (packets, bits), failures = state.merit, state.failures
         attempt = remedy.apply(state, sign)
         budget.count(remedy.name, max(attempt.merit.packets - packets, 0))
         if attempt.merit > (packets, bits):
             state = attempt
         if attempt.merit > (packets, bits + _LEAST_GAIN_BITS * failures):
-            untried = list(remedies)
+            untried = [each for each in remedies if tries[each.name] < each.most_tries]
     return state

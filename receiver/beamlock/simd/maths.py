@@ -159,3 +159,9 @@ def largest(value: Lanes) -> float:
     for _ in range(4):
         value = larger(weave_low(value, value), weave_high(value, value))
     return float(total(value) / LANES)
+
+
+@subkernel
+def wrapped(index: int, size: int) -> int:
+    """index % size without a division, from −size to 2·size − 1."""
+    return index + size * ((index < 0) - (index >= size))

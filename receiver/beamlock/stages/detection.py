@@ -12,7 +12,7 @@ from beamlock.phy.joint.detector import Detector
 from beamlock.phy.joint.frame_beams import BeamspaceFrame, FrameBeams
 from beamlock.phy.joint.operands import OperandBuilder
 from beamlock.phy.joint.sync import ChannelBasis, Channels
-from beamlock.stages.grid import Grid, OwnLayout, checked
+from beamlock.stages.grid import Grid, checked, resource_grid
 
 if TYPE_CHECKING:
     from beamlock.stages.estimation import Estimate
@@ -86,8 +86,8 @@ def detect(grid: Grid, blocks: ArrayLike, estimate: "Estimate") -> Detection:
 def _detector(
     grid: Grid, blocks: int, antennas: int, users: int
 ) -> tuple[Detector, Bases, ChannelBasis]:
-    layout = OwnLayout(grid, blocks)
+    frame_grid = resource_grid(grid, blocks)
     # A caller's channels need lie in no delay window, so each carrier is its own dimension.
-    every_carrier = ChannelBasis(layout, np.eye(len(grid.carriers), dtype=np.complex64))
-    beams = FrameBeams(layout.config(users, antennas))
-    return Detector(beams, OperandBuilder(layout), users), Bases(antennas), every_carrier
+    every_carrier = ChannelBasis(frame_grid, np.eye(len(grid.carriers), dtype=np.complex64))
+    beams = FrameBeams(frame_grid, antennas)
+    return Detector(beams, OperandBuilder(frame_grid), users), Bases(antennas), every_carrier

@@ -11,7 +11,7 @@ from beamlock.dtypes import Doubles, Samples
 from beamlock.phy.channel_fit import fit_channels
 from beamlock.phy.delay_basis import delay_model
 from beamlock.phy.joint.sync import JointSync
-from beamlock.stages.grid import Grid, OwnLayout, checked
+from beamlock.stages.grid import Grid, checked, resource_grid
 from beamlock.stages.tracking import Tracked
 
 
@@ -30,7 +30,7 @@ def estimate(grid: Grid, block: ArrayLike, training: ArrayLike, max_cfo: float =
     """From `block[instant, antenna]`, without its prefix, and `training[user, carrier]`.
 
     All users send in that block at once, so no two trainings may be alike up to a delay within
-    `taps`. Symbols of one magnitude suit the fit best.
+    `taps`. A training may leave carriers empty.
     """
     samples = checked("block", block, instant=grid.fft_size, antenna=None)
     symbols = checked("training", training, user=None, carrier=len(grid.carriers))
@@ -74,11 +74,11 @@ def _synchronizer(
     grid: Grid, training: bytes, antennas: int, max_cfo: float
 ) -> tuple[JointSync, Bases]:
     trainings = np.frombuffer(training, np.complex64).reshape(-1, len(grid.carriers))
-    layout = OwnLayout(grid, trainings=trainings)
-    return JointSync(layout.config(len(trainings), antennas, max_cfo), layout), Bases(antennas)
+    frame_grid = resource_grid(grid, trainings=trainings)
+    return JointSync(frame_grid, antennas, max_cfo), Bases(antennas)
 
 
 @lru_cache(maxsize=8)
 def _delay_basis(grid: Grid) -> tuple[np.ndarray, Samples]:
-    layout = OwnLayout(grid)
-    return layout.bins, delay_model(layout, layout.taps)[0]
+    frame_grid = resource_grid(grid)
+    return frame_grid.bins, delay_model(frame_grid, frame_grid.taps)[0]

@@ -1,4 +1,4 @@
-"""A caller's own OFDM numerology, and how the tuned kernels get to see it."""
+"""A caller's own OFDM numerology."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from beamlock.config import Config, User, Waveform
-from beamlock.config.schema import Array, Sync
 from beamlock.dtypes import Samples
-from beamlock.standards.native.layout import Layout
+from beamlock.phy.grid import Allocation, ResourceGrid, regular_starts
 
 
 @dataclass(frozen=True)
@@ -39,26 +37,16 @@ class Grid:
         object.__setattr__(self, "carriers", tuple(carriers.tolist()))
 
 
-class OwnLayout(Layout):
-    """A `Layout` with a caller's carriers and `trainings[user, carrier]`. Users are numbered."""
-
-    def __init__(self, grid: Grid, data_blocks: int = 1, trainings: Samples | None = None) -> None:
-        self.carriers = np.array(grid.carriers)
-        self.bins = self.carriers % grid.fft_size
-        # The delay basis asks only whether there are guards; DC alone may be missing without.
-        guards = int(self.carriers.size < grid.fft_size - 1)
-        self.waveform = Waveform(1.0, grid.fft_size, grid.cyclic_prefix, data_blocks, guards)
-        self.taps = grid.taps or min(grid.cyclic_prefix + 1, grid.fft_size - 1)
-        self._trainings = trainings
-
-    def training(self, user_id: int) -> Samples:
-        assert self._trainings is not None
-        training: Samples = self._trainings[user_id]
-        return training
-
-    def config(self, users: int, antennas: int, max_cfo: float = 0.5) -> Config:
-        sync = Sync(taps=self.taps, max_cfo=max_cfo)
-        return Config(self.waveform, Array(antennas), tuple(map(User, range(users))), sync)
+def resource_grid(
+    grid: Grid, data_blocks: int = 1, trainings: Samples | None = None
+) -> ResourceGrid:
+    """With a user for each of `trainings[user, carrier]`, who sends data on every carrier."""
+    size, prefix, blocks = grid.fft_size, grid.cyclic_prefix, 1 + data_blocks
+    is_data = np.outer(np.arange(blocks) > 0, np.ones(len(grid.carriers), np.bool_))
+    rows = () if trainings is None else trainings
+    users = tuple(Allocation(training * ~is_data, is_data, 2) for training in rows)
+    starts, taps = regular_starts(blocks, size, prefix), grid.taps or min(prefix + 1, size - 1)
+    return ResourceGrid(size, prefix, np.array(grid.carriers), starts, taps, users)
 
 
 def checked(name: str, values: ArrayLike, **axes: int | None) -> Samples:

@@ -10,9 +10,10 @@ from beamlock.config.schema import BITS_PER_SYMBOL, Modulation
 from beamlock.dtypes import Doubles, Floats, Samples
 from beamlock.phy import tracking
 from beamlock.phy.constellation import nearest_points
+from beamlock.phy.grid import Allocation
 from beamlock.phy.tracker import Tracker
 from beamlock.stages.detection import Detection
-from beamlock.stages.grid import Grid, OwnLayout, checked
+from beamlock.stages.grid import Grid, checked, resource_grid
 
 
 class Tracked(NamedTuple):
@@ -37,7 +38,7 @@ def track(
 ) -> Tracked:
     """`modulation` is one for all users or one each, scaled to a mean power of 1.
 
-    `pilots` is 0 on the data carriers, and broadcasts to [user, data block, carrier].
+    `pilots` is 0 where there are data, and broadcasts to [user, data block, carrier].
     """
     equalized = checked(
         "symbols", detection.symbols, user=None, block=None, carrier=len(grid.carriers)
@@ -54,15 +55,14 @@ def track(
         known[:] = 0 if pilots is None else pilots
     except ValueError:
         raise ValueError(f"pilots must broadcast to {equalized.shape}") from None
-    if np.any((known != 0) != (known[:, :1] != 0)):
-        raise ValueError("pilots must lie on the same carriers in every block")
 
     symbols, means = np.zeros_like(known), np.zeros_like(known)
-    variances, layout = np.zeros(known.shape, np.float32), OwnLayout(grid, blocks)
+    variances, frame_grid = np.zeros(known.shape, np.float32), resource_grid(grid, blocks)
     cfos, evm = np.array(detection.cfos, np.float64), np.full(users, np.nan)
     for user in np.flatnonzero(equalized.any(axis=(1, 2))):
         bits = BITS_PER_SYMBOL[names[user]]
-        tracker = Tracker(layout, bits, known[user])
+        own_known = np.pad(known[user], ((1, 0), (0, 0)))
+        tracker = Tracker(frame_grid, Allocation(own_known, own_known == 0, bits))
         own = tracker(equalized[user], detection.noise_variances[user], cfos[user])
         own_means, own_variances = tracker.decisions(own.symbols, own.carriers)
         tracking.rotate(own_means, own.carriers, own.path)

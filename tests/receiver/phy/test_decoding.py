@@ -7,7 +7,7 @@ from beamlock.coding.viterbi import mend, viterbi
 from beamlock.phy.constellation import half_spacing, modulate, nearest_points
 from beamlock.phy.equalized import Equalized
 from beamlock.phy.soft_bits import SoftBits, hard_bytes
-from beamlock.phy.user_decoder import UserDecoder
+from beamlock.standards.native.decoder import user_decoders
 from beamlock.standards.native.layout import Layout
 from beamlock.standards.native.packet import PacketFormat
 from beamlock.standards.native.transmitter import Transmitter
@@ -50,7 +50,13 @@ def test_hard_bytes_undo_the_mapping_and_the_scrambler(bits):
     symbols = noise(2, 7, 32) * np.float32(0.01)
     symbols[:, positions] += modulate(sent, bits).reshape(7, -1)
     scrambler = generator.integers(256, size=sent.size // 8, dtype=np.uint8)
-    packet = hard_bytes(symbols, positions, bits, half_spacing(bits), scrambler)
+    packet = hard_bytes(
+        symbols,
+        (32 * np.arange(7)[:, None] + positions).ravel(),
+        bits,
+        half_spacing(bits),
+        scrambler,
+    )
     np.testing.assert_array_equal(packet, np.packbits(sent)[: scrambler.size] ^ scrambler)
 
 
@@ -60,7 +66,9 @@ def test_soft_bits_agree_in_sign_with_the_nearest_point(modulation):
     layout = Layout(config.waveform)
     packet = PacketFormat(layout, config.users[0])
     symbols = noise(3, 13, 208)
-    soft = SoftBits(layout, packet, 208)(symbols, np.ones(208, np.float32))
+    soft = SoftBits(np.float32(layout.allocation(config.users[0]).is_data[1:]), packet)(
+        symbols, np.ones(208, np.float32)
+    )
     sent = np.empty_like(packet.scrambler)
     sent[packet.positions] = soft[: sent.size] > 0
     nearest = nearest_points(symbols[:, layout.data_positions].ravel(), packet.bits_per_symbol)
@@ -88,7 +96,7 @@ def test_tracking_leaves_only_the_noise(make_config):
     sent, grid = turned_frame(config, 0.31 * turn + wander, 20e-6 * turn, 0.004)
     variance = np.full(layout.carriers.size, 0.004, np.float32)
     equalized = Equalized(user=0, symbols=grid, noise_variance=variance, cfo=0.3)
-    decoder = UserDecoder(layout, config.users[0])
+    decoder = user_decoders(config)[0]
     result = decoder.result(equalized, decoder(equalized), True)
     assert (result.sequence, result.payload) == (7, b"tracked")
     assert result.cfo == pytest.approx(0.31, abs=1e-3)
@@ -99,11 +107,10 @@ def test_tracking_leaves_only_the_noise(make_config):
 
 def test_soft_bits_use_each_carriers_own_noise():
     config = bench_top_config(1)
-    layout = Layout(config.waveform)
     variance = np.where(np.arange(208) % 7 == 0, 10, 0.01).astype(np.float32)
     _, grid = turned_frame(config, np.zeros(13), np.zeros(13), variance)
     equalized = Equalized(user=0, symbols=grid, noise_variance=variance, cfo=0.0)
-    assert UserDecoder(layout, config.users[0])(equalized).contents == (7, b"tracked")
+    assert user_decoders(config)[0](equalized).contents == (7, b"tracked")
 
 
 @pytest.mark.parametrize("step", [0, 0.05, 0.3, 1])

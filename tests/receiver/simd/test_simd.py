@@ -6,19 +6,19 @@ import numpy as np
 import pytest
 
 from beamlock.simd.columns import column_means, join_columns, normalized, product, split_columns
-from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
+from beamlock.simd.fft import fft, inverse_fft, slot_of, twiddle_factors
 from beamlock.simd.lanes import IS_WIDE, conj
 from beamlock.simd.maths import fill_rotation, gather_rows, lower_median, project_rows
 from beamlock.simd.memory import complex_lanes
 from support.signals import from_lanes, noise, to_lanes
 
 
-@pytest.mark.parametrize("size", [1, 2, 4, 8, 16, 32, 64, 512, 4096])
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 6, 8, 16, 32, 48, 64, 512, 768, 1920, 3968, 4096])
 def test_the_fft_matches_numpy_in_every_lane(size):
     values = noise(size, size, 16)
     lanes = to_lanes(values)
     fft(lanes, twiddle_factors(size))
-    spectrum = from_lanes(lanes)[bit_reversed(size)]
+    spectrum = from_lanes(lanes)[slot_of(size)]
     np.testing.assert_allclose(spectrum, np.fft.fft(values, axis=0), atol=1e-5 * size**0.5)
     inverse_fft(lanes, twiddle_factors(size))
     np.testing.assert_allclose(from_lanes(lanes) / size, values, atol=1e-5)

@@ -7,7 +7,7 @@ import pyfftw
 import scipy.fft
 
 from beamlock.dtypes import Floats, Floats4, Samples, Samples1
-from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
+from beamlock.simd.fft import fft, slot_of, twiddle_factors
 from beamlock.simd.jit import optional_kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import complex_lanes, load, store, vectors_for
@@ -20,7 +20,7 @@ _OURS = "beamlock.simd.fft"
 
 def ffts(session: Session) -> Iterator[Figure]:
     """complex64 batches in the cache, each in the layout that its library likes; beamlock.simd.fft
-    takes 16 at once and leaves them bit-reversed, and getting them into its lanes is not timed"""
+    takes 16 at once and leaves them digit-reversed, and getting them into its lanes is not timed"""
     for workload in session.workloads:
         config = workload.config
         session.say(f"{workload.name}: FFTs")
@@ -54,7 +54,7 @@ def transforms(
         return target  # type: ignore[no-any-return]
 
     def from_lanes(spectra: Floats) -> Samples:
-        ordered = spectra[:, bit_reversed(size)].transpose(0, 3, 1, 2)
+        ordered = spectra[:, slot_of(size)].transpose(0, 3, 1, 2)
         return np.ascontiguousarray(ordered).view(np.complex64).reshape(rows.shape)
 
     jobs: dict[str, Callable[[], np.ndarray]] = {

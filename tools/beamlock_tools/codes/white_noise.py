@@ -7,12 +7,12 @@ import numpy as np
 from beamlock import Config, Transmitter
 from beamlock.coding.ldpc import Ldpc
 from beamlock.dtypes import Floats, Indices, Samples
+from beamlock.phy.packet_reader import PacketReader
 from beamlock.phy.soft_bits import SoftBits
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import vectors_for
 from beamlock.standards.native.layout import Layout
 from beamlock.standards.native.packet import PacketFormat
-from beamlock.standards.native.packet_reader import PacketReader
 from beamlock_tools.codes.belief_propagation import propagate
 from beamlock_tools.codes.threshold import Survivors, threshold_db
 
@@ -29,7 +29,9 @@ class WhiteNoise:
         self._layout = layout = Layout(config.waveform)
         self._format, self._transmitter = PacketFormat(layout, user), Transmitter(config, user.id)
         self._shape = (config.waveform.data_blocks, vectors_for(layout.carriers.size) * LANES)
-        self._reader = PacketReader(layout, self._format, self._shape[1])
+        self._is_data = np.zeros(self._shape, np.float32)
+        self._is_data[:, layout.data_positions] = 1
+        self._reader = PacketReader(self._is_data, self._format)
         self.packet_bytes = self._format.packet_bytes
 
     def threshold_db(self) -> float:
@@ -60,7 +62,7 @@ class WhiteNoise:
     def _propagation_fails(self, numbers: Indices, snr_db: float) -> np.ndarray:
         code, failed = self._format.code, []
         assert isinstance(code, Ldpc)
-        soft_bits = SoftBits(self._layout, self._format, self._shape[1])
+        soft_bits = SoftBits(self._is_data, self._format)
         for first in range(0, numbers.size, _BATCH):
             batch = list(self._received(numbers[first : first + _BATCH], snr_db))
             llrs = np.array([soft_bits(y, w)[: code.blocks * code.sent_bits] for _, y, w in batch])

@@ -39,7 +39,7 @@ def sound(samples: Samples, config: Config, user: int) -> list[FrameResponse]:
 
     training = layout.training(user)
     half_late = np.exp(-1j * np.pi * layout.carriers / size).astype(np.complex64)
-    templates = layout.blocks(np.stack([training, training * half_late]))
+    templates = layout.to_time(np.stack([training, training * half_late]))
     steps = int(np.ceil(config.sync.max_cfo / _CFO_STEP))
     cfos = _CFO_STEP * np.arange(-steps, steps + 1, dtype=np.float64)
     shares = np.stack([_shares(beam, templates, cfos) for beam in beams.T])

@@ -115,7 +115,7 @@ class TimeDivision:
         training = layout.training(user_id)
         short = fft.ifft(training[:SHORT_TRAINING_SAMPLES], norm="ortho").astype(np.complex64)
         self.short = SingleUserMl(shifted_copies(short, config.taps), size)
-        self._long = SingleUserMl(shifted_copies(layout.blocks(training), config.taps), size)
+        self._long = SingleUserMl(shifted_copies(layout.to_time(training), config.taps), size)
         self._least_squares = np.linalg.pinv(self._long.copies)
         self._bins = layout.bins
         self._grid = grid = BeamGrid(
@@ -154,7 +154,7 @@ def perfect_mrc(config: Config, samples: Samples, truth: FrameTruth) -> Samples:
 def estimated_zf(config: Config, samples: Samples, truth: FrameTruth) -> Samples:
     """Sync-Ch-Est-ZF: [user, symbol], with all users' taps from one least-squares fit."""
     waveform, layout = config.waveform, Layout(config.waveform)
-    blocks = [layout.blocks(layout.training(user.user)) for user in truth.users]
+    blocks = [layout.to_time(layout.training(user.user)) for user in truth.users]
     model = np.hstack([shifted_copies(block, config.taps) for block in blocks])
     training = samples[waveform.cyclic_prefix : waveform.block_samples]
     taps = np.split(np.linalg.pinv(model) @ training, len(blocks))

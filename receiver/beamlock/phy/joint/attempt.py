@@ -11,6 +11,7 @@ from beamlock.antennas.shapes import choose_shape
 from beamlock.config import Config
 from beamlock.dtypes import Floats, Samples
 from beamlock.phy.equalized import Equalized
+from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.joint.detector import Detector
 from beamlock.phy.joint.frame_beams import BeamspaceFrame, FrameBeams
 from beamlock.phy.joint.noise_probe import probe_noise
@@ -21,7 +22,6 @@ from beamlock.phy.joint.sync.delay_window import DelayWindow
 from beamlock.phy.joint.sync.fit_state import LEAST_NOISE
 from beamlock.phy.training.presence import Presence
 from beamlock.phy.user_decoder import Decoded, UserDecoder
-from beamlock.standards.native.layout import Layout
 
 # What the model misses of a strong user lies at least this far below it.
 _FAINT_DB = 15.0
@@ -87,14 +87,16 @@ class Attempt:
 
 
 class Attempts:
-    def __init__(self, config: Config, layout: Layout, decoders: list[UserDecoder]) -> None:
+    def __init__(self, config: Config, grid: ResourceGrid, decoders: list[UserDecoder]) -> None:
         self._config, self._decoders = config, decoders
         self.bases = Bases(config.array.antennas)
         self.shape = choose_shape(config.array)
-        self.sync = JointSync(config, layout)
-        self._presence = Presence(config, layout)
-        self._frame_beams = FrameBeams(config)
-        self._builder = OperandBuilder(layout)
+        self.sync = JointSync(grid, config.array.antennas, config.sync.max_cfo)
+        self._presence = Presence(
+            grid, config.array.antennas, config.sync.max_cfo, config.sync.false_alarm_rate
+        )
+        self._frame_beams = FrameBeams(grid, config.array.antennas)
+        self._builder = OperandBuilder(grid)
         self._detect = Detector(self._frame_beams, self._builder, len(decoders))
         self._safe_snrs = np.array([decoder.margin.safe_snr for decoder in decoders])
 

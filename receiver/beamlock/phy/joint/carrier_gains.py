@@ -13,7 +13,7 @@ from beamlock.dtypes import Doubles, Doubles1, Floats, Floats1, Indices1, Sample
 from beamlock.phy.joint.lmmse import ChannelOperator
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj, power, real, root
-from beamlock.simd.maths import fill_rotation, invert
+from beamlock.simd.maths import fill_rotation, invert, wrapped
 from beamlock.simd.memory import broadcast, load, store, total
 
 # Keeps the systems positive definite in single precision.
@@ -75,7 +75,7 @@ def _air_rotations(
         fill_rotation(fraction, cfos[user] - whole)
         fill_rotation(rotations[user], float(whole))
         for instant in range(size):
-            rotations[user, instant] *= fraction[(instant + delay) & (size - 1)] * np.float32(
+            rotations[user, instant] *= fraction[wrapped(instant + delay, size)] * np.float32(
                 size**-0.5
             )
     return worst
@@ -114,7 +114,7 @@ def _measure(
                 shift = round(cfos[user])
                 store(load(responses, pair, at), on_air, pair, 0)
                 for lane in range(LANES if shift else 0):
-                    on_air[pair, lane] = responses[pair, (at + lane - shift) & (size - 1)]
+                    on_air[pair, lane] = responses[pair, wrapped(at + lane - shift, size)]
                 for other in range(0 if overlaps.size else first, pair + 1):
                     product = conj(load(on_air, pair, 0)) * load(on_air, other, 0)
                     if other < first:
@@ -135,7 +135,7 @@ def _measure(
                 store(load(gram, j, k) * (load(norms, j) * load(norms, k)), inverses, j, k, at)
         for user in range(count):
             for lane in range(LANES):
-                errors[user, (at + lane - round(cfos[user])) & (size - 1)] = gram[
+                errors[user, wrapped(at + lane - round(cfos[user]), size)] = gram[
                     user, user, 0, lane
                 ]
     return gains, unshared, errors, inverses, float(interference.max())

@@ -95,8 +95,9 @@ class Detector:
         beams, gains, pairs_used, mode_energies, pairs, surplus = _choose(
             taps, channels.noise_power, carriers, strictness, safe_snrs
         )
-        if surplus and self._is_dear(count) and pairs > _DENSE_PAIRS * beams.size:
-            model, missed = air_model(builder.layout, channels, beams, gains)
+        is_alike = channels.window.mixings is None
+        if surplus and is_alike and self._is_dear(count) and pairs > _DENSE_PAIRS * beams.size:
+            model, missed = air_model(builder.grid, channels, beams, gains)
             if missed * _EDGE_KEPT * max(safe_snrs.tolist()) < _AIR_SLACK:
                 weights = self._frame_beams.beams(frame, beams, gains)
                 lanes = self._frame_beams(weights, 0, self._frame_beams.groups)

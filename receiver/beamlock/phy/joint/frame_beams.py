@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.antennas.basis import Basis
-from beamlock.config import Config
 from beamlock.dtypes import (
     Floats,
     Floats1,
@@ -19,8 +18,9 @@ from beamlock.dtypes import (
     Samples1,
     Samples2,
 )
+from beamlock.phy.grid import ResourceGrid
 from beamlock.simd.columns import product
-from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
+from beamlock.simd.fft import fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, power
 from beamlock.simd.maths import gather_rows, mix_rows
@@ -47,39 +47,44 @@ class BeamWeights(NamedTuple):
 
     samples: Samples
     mixing: Samples
-    """Empty for the FFT, whose rows are in bit-reversed order."""
+    """Empty for the FFT, whose rows are in digit-reversed order."""
     rows: Indices
     gains: Floats
     offsets: Samples
 
 
 class FrameBeams:
-    def __init__(self, config: Config) -> None:
-        self._waveform, antennas = config.waveform, config.array.antennas
-        self._blocks = 1 + config.waveform.data_blocks
+    def __init__(self, grid: ResourceGrid, antennas: int) -> None:
+        self._grid, self._blocks = grid, grid.starts.size
         self.groups = vectors_for(self._blocks)
         self._has_fft = antennas & (antennas - 1) == 0
-        self._twiddles, self._order = twiddle_factors(antennas), bit_reversed(antennas)
+        self._twiddles, self._order = twiddle_factors(antennas), slot_of(antennas)
         self.most_mixtures = 2 * antennas
         self._tiles = complex_lanes(2, self.most_mixtures)
         # The spare instant keeps the beams from sharing cache sets.
-        self._rows = config.waveform.fft_size + 1
+        self._rows = grid.fft_size + 1
         self._buffer = complex_lanes(max(self.groups * antennas, self.most_mixtures) * self._rows)
 
     def beams(self, frame: BeamspaceFrame, beams: Indices, gains: Floats) -> BeamWeights:
         """How to form `beams`, each times its gain."""
         if frame.basis.is_fft and self._has_fft:
             rows, scales, offsets = _by_fft(beams, gains, frame.scale, frame.dc, self._order)
-            return BeamWeights(frame.samples, _NO_MIXING, rows, scales, offsets)
+            return BeamWeights(self._in_order(frame), _NO_MIXING, rows, scales, offsets)
         mixing = np.ascontiguousarray(frame.basis.forward.T[beams])
         scales, offsets = gains * np.float32(frame.scale), gains * frame.dc[beams]
-        return BeamWeights(frame.samples, mixing, np.arange(beams.size), scales, offsets)
+        return BeamWeights(self._in_order(frame), mixing, np.arange(beams.size), scales, offsets)
 
     def mixtures(self, frame: BeamspaceFrame, beams: Indices, weights: Samples) -> BeamWeights:
         """The same for sums of `beams`, by `weights[mixture, chosen beam]`."""
         return BeamWeights(
-            frame.samples, *_mixed(beams, weights, frame.scale, frame.dc, frame.basis.forward)
+            self._in_order(frame),
+            *_mixed(beams, weights, frame.scale, frame.dc, frame.basis.forward),
         )
+
+    def _in_order(self, frame: BeamspaceFrame) -> Samples:
+        """The kernel takes blocks at even steps, so others are copied, without their prefixes."""
+        samples, grid = frame.samples, self._grid
+        return samples if grid.is_regular else grid.cut(samples).reshape(-1, samples.shape[1])
 
     def __call__(self, weights: BeamWeights, first_group: int, groups: int) -> Floats:
         """Lanes of blocks, [group, beam, instant]; good until the next call.
@@ -88,14 +93,14 @@ class FrameBeams:
         """
         out = self._buffer[: groups * weights.rows.size * self._rows]
         out = out.reshape(groups, weights.rows.size, self._rows, 2, LANES)
-        prefix = self._waveform.cyclic_prefix
+        prefix = self._grid.cyclic_prefix if self._grid.is_regular else 0
         _form(*weights, prefix, self._blocks, first_group, self._twiddles, self._tiles, out)
         return out
 
     def moments(self, lanes: Floats) -> tuple[Samples, Floats]:
         """Each beam's mean and variance over the frame."""
         in_use = (np.arange(self.groups * LANES) < self._blocks).astype(np.float32)
-        return _moments(lanes, in_use / np.float32(self._blocks * self._waveform.fft_size))
+        return _moments(lanes, in_use / np.float32(self._blocks * self._grid.fft_size))
 
 
 @kernel

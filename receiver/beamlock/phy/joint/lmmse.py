@@ -1,7 +1,7 @@
 """Kernels for the link from the users' symbols to the beams, with one block in each lane.
 
 The operator is Σₖ E(φₖ)·Fᴴ·diag(Hₖ). It is applied pair by pair, for those (user, beam) pairs
-that matter, at one FFT each, and never formed as a matrix. Spectra are in bit-reversed order.
+that matter, at one FFT each, and never formed as a matrix. Spectra are in digit-reversed order.
 """
 
 from typing import NamedTuple
@@ -44,7 +44,7 @@ class ChannelOperator(NamedTuple):
     """[user, instant]: E(φ)/√N, which makes the unscaled FFTs unitary."""
     twiddles: Samples1
     order: Indices1
-    """The natural bin of each bit-reversed one."""
+    """The natural bin of each digit-reversed one."""
     overlaps: Samples2
     """Empty for orthogonal beams. For `Eigenmodes`, which are beams of one pair each, theirs."""
 

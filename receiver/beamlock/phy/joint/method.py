@@ -6,10 +6,10 @@ import numpy as np
 
 from beamlock.antennas.basis import Basis, whitened
 from beamlock.config import Config
+from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.joint.attempt import Attempt, Attempts
 from beamlock.phy.joint.retime import Retimer
 from beamlock.phy.user_decoder import UserDecoder
-from beamlock.standards.native.layout import Layout
 from beamlock.standards.native.methods.method import FrameAt, Heard, Reception
 
 # A crowd frees about one user with each.
@@ -42,10 +42,10 @@ def _is_strong(attempt: Attempt) -> bool:
 
 
 class JointMethod:
-    def __init__(self, config: Config, layout: Layout, decoders: list[UserDecoder]) -> None:
+    def __init__(self, config: Config, grid: ResourceGrid, decoders: list[UserDecoder]) -> None:
         self._config = config
-        self._attempts = Attempts(config, layout, decoders)
-        self._retimer = Retimer(config, layout)
+        self._attempts = Attempts(config, grid, decoders)
+        self._retimer = Retimer(grid, config.array.antennas, config.sync.max_cfo)
 
     def warm_up(self) -> None:
         self._attempts.warm_up()

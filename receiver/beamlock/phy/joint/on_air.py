@@ -24,14 +24,14 @@ from beamlock.dtypes import (
     Samples2,
     Samples3,
 )
+from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.joint.sync import Channels
 from beamlock.phy.joint.sync.delay_window import DelayWindow
-from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
+from beamlock.simd.fft import fft, inverse_fft, slot_of, twiddle_factors
 from beamlock.simd.jit import optional_kernel, require, subkernel
 from beamlock.simd.lanes import LANES, conj, imag, real, times_j
-from beamlock.simd.maths import fill_rotation, invert, mix_rows, phasor
+from beamlock.simd.maths import fill_rotation, invert, mix_rows, phasor, wrapped
 from beamlock.simd.memory import broadcast, load, store, transpose
-from beamlock.standards.native.layout import Layout
 
 # Keeps the systems positive definite in single precision.
 _LOADING = 1e-6
@@ -58,17 +58,17 @@ class AirModel(NamedTuple):
 
 
 def air_model(
-    layout: Layout, channels: Channels, beams: Indices, gains: Floats
+    grid: ResourceGrid, channels: Channels, beams: Indices, gains: Floats
 ) -> tuple[AirModel, float]:
     """For `beams`, each times its gain. Also the largest share of a user's power that it misses."""
-    window, size = channels.window, layout.waveform.fft_size
+    window, size = channels.window, grid.fft_size
     assert isinstance(window, DelayWindow)
     cfos = channels.cfos.tolist()
     centre = (max(cfos) + min(cfos)) / 2
     taps, shifts, common, rotations, missed = _prepare(
         channels.taps, beams, gains, window.bin_turns, channels.delays, channels.cfos, centre, size
     )
-    edge = size // 2 - layout.waveform.guard_carriers + max(cfos) - centre + _SPILL_CARRIERS
+    edge = grid.edge + max(cfos) - centre + _SPILL_CARRIERS
     firsts = np.arange(0, size, LANES)
     is_used = (firsts <= edge) | (size - LANES - firsts < edge)
     return AirModel(
@@ -77,11 +77,11 @@ def air_model(
 
 
 def separate(model: AirModel, beams: Floats, spectra: Floats) -> Floats:
-    """Fill `spectra[group, user, bit-reversed bin]` with LMMSE estimates, from
+    """Fill `spectra[group, user, slot]` with LMMSE estimates, from
     `beams[group, beam, instant]`, which it spoils. Returns their errors, [user, bin].
     """
     size = model.common.size
-    return _separate(model, twiddle_factors(size), bit_reversed(size), beams, spectra)
+    return _separate(model, twiddle_factors(size), slot_of(size), beams, spectra)
 
 
 @optional_kernel
@@ -116,14 +116,14 @@ def _prepare(
         for d in range(dimensions):
             apart = bin_turns[d] * turn.conjugate()
             spread += powers[d] / energy * abs(math.atan2(apart.imag, apart.real)) / math.tau
-        delay = delays[user] + round(math.atan2(turn.imag, turn.real) * size / math.tau)
+        delay = (delays[user] + round(math.atan2(turn.imag, turn.real) * size / math.tau)) % size
         offset = cfos[user] - centre
         shifts[user] = round(offset)
         missed = max(missed, spread * (2 * math.sin(math.pi * offset)) ** 2)
         fill_rotation(fraction, offset - shifts[user])
         fill_rotation(rotations[user], float(shifts[user]))
         for instant in range(size):
-            rotations[user, instant] *= fraction[(instant + delay) & (size - 1)] * np.float32(
+            rotations[user, instant] *= fraction[wrapped(instant + delay, size)] * np.float32(
                 1 / size
             )
     fill_rotation(common, centre)
@@ -165,7 +165,7 @@ def _separate(
         _fill_systems(model, at, tile, matched, inverse)
         for user in range(users):
             for lane in range(LANES):
-                own_bin = (at + lane - model.shifts[user]) & (size - 1)
+                own_bin = wrapped(at + lane - model.shifts[user], size)
                 errors[user, own_bin] = inverse[user, user, 0, lane]
         for first in range(0, 2 * entries, LANES):
             transpose(in_lanes, first * LANES, LANES, LANES, by_bin, first, 2 * entries)
@@ -196,7 +196,7 @@ def _fill_systems(model: AirModel, at: int, tile: Floats, matched: Floats, inver
     """Hᴴ and (Hᴴ·H + I)⁻¹, for the bins on the air from `at` on."""
     (users, count, dimensions), size = model.taps.shape, model.common.size
     for user in range(users):
-        first, delay = (at - model.shifts[user]) & (size - 1), model.delays[user]
+        first, delay = wrapped(at - model.shifts[user], size), model.delays[user]
         turns = phasor((load(_COUNT, 0) * delay + first * delay % size) * (math.tau / size))
         for d in range(dimensions):
             store(conj(load(model.basis, d, first)) * turns, tile, d)

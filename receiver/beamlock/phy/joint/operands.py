@@ -15,16 +15,16 @@ from beamlock.dtypes import (
     Samples2,
     Samples3,
 )
+from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.joint.eigenmodes import Eigenmodes
 from beamlock.phy.joint.lmmse import ChannelOperator
 from beamlock.phy.joint.sync import Channels
 from beamlock.simd.columns import product
-from beamlock.simd.fft import bit_reversed, twiddle_factors
+from beamlock.simd.fft import bin_at, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import complex_lanes, load, store, vectors_for
-from beamlock.standards.native.layout import Layout
 
 # Undoing a smaller gain would only blow up a carrier that holds nothing.
 _LEAST_GAIN = 0.02
@@ -32,13 +32,13 @@ _NO_OVERLAPS = np.zeros((0, 0), np.complex64)
 
 
 class OperandBuilder:
-    def __init__(self, layout: Layout) -> None:
-        self._size = size = layout.waveform.fft_size
-        self._blocks = 1 + layout.waveform.data_blocks
-        self._twiddles, self._order = twiddle_factors(size), bit_reversed(size)
-        self.layout, self.bins = layout, layout.bins
-        self.slots = self._order[layout.bins]
-        """Where each active carrier lies in a bit-reversed spectrum."""
+    def __init__(self, grid: ResourceGrid) -> None:
+        self._size = size = grid.fft_size
+        self._blocks = grid.starts.size
+        self._twiddles, self._order = twiddle_factors(size), bin_at(size)
+        self.grid, self.bins = grid, grid.bins
+        self.slots = slot_of(size)[grid.bins]
+        """Where each active carrier lies in a digit-reversed spectrum."""
         self.work = complex_lanes(2, size)
 
     def operator(
@@ -56,9 +56,15 @@ class OperandBuilder:
     def _operator(
         self, channels: Channels, firsts: Indices, users: Indices, taps: Samples, overlaps: Samples
     ) -> ChannelOperator:
-        responses = product(taps, channels.window.to_bins)
+        window = channels.window
+        if window.mixings is None:
+            responses = product(taps, window.to_bins)
+        else:
+            owners = np.array(channels.users)[users]
+            taps = (window.mixings[owners] @ taps[..., None])[..., 0]
+            responses = product(taps, window.to_bins) * window.is_used[owners]
         if np.count_nonzero(channels.delays):
-            turns = list(map(channels.window.turns, channels.delays))
+            turns = list(map(window.turns, channels.delays))
             for response, user in zip(responses, users, strict=True):
                 response *= turns[user]
         rotations = np.empty((channels.cfos.size, self._size), np.complex64)

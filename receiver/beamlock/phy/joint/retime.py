@@ -6,11 +6,10 @@ end of the prefix, and a weak tap may lie just outside.
 
 import numpy as np
 
-from beamlock.config import Config
 from beamlock.dtypes import Doubles, Samples
+from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.training.presence import TrainingTest
 from beamlock.phy.training.timing import window_offset
-from beamlock.standards.native.layout import Layout
 
 # No lag reaches this by chance, and a path under it is too weak to move a frame for.
 _PATH_Z = 7.0
@@ -19,10 +18,10 @@ _WORTH_MOVING = 0.01
 
 
 class Retimer:
-    def __init__(self, config: Config, layout: Layout) -> None:
-        self._taps = config.taps
-        self._reach = max(0, min(config.taps, (config.waveform.fft_size // 2 - config.taps) // 2))
-        self._test = TrainingTest(config, layout, config.taps + 2 * self._reach)
+    def __init__(self, grid: ResourceGrid, antennas: int, max_cfo: float) -> None:
+        self._taps = grid.taps
+        self._reach = max(0, min(grid.taps, (grid.fft_size // 2 - grid.taps) // 2))
+        self._test = TrainingTest(grid, antennas, max_cfo, grid.taps + 2 * self._reach)
 
     def paths(self, block: Samples, users: list[int], cfos: Doubles) -> Doubles:
         """The share of the power of `users` at each circular lag; zeros if they do not show."""

@@ -9,16 +9,16 @@ from functools import cache
 import numpy as np
 
 from beamlock.dtypes import Doubles
-from beamlock.standards.native.layout import Layout
+from beamlock.phy.grid import ResourceGrid
 
 # With so many dimensions outside the window, the threshold lies well below a share of 0.8.
 _LONG_BLOCK_DIMENSIONS = 50
 
 
 class NullDistribution:
-    def __init__(self, layout: Layout, taps: int) -> None:
-        carriers = layout.carriers.size
-        self.mean = taps / layout.waveform.fft_size
+    def __init__(self, grid: ResourceGrid, taps: int) -> None:
+        carriers = grid.carriers.size
+        self.mean = taps / grid.fft_size
         self.variance = self.mean * (1 - self.mean) / (carriers + 1)
         self._inside = self.mean * carriers
         self._outside = carriers - self._inside

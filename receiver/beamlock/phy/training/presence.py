@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.config import Config
 from beamlock.dtypes import (
     Doubles,
     Doubles1,
@@ -18,14 +17,14 @@ from beamlock.dtypes import (
     Samples1,
     Samples2,
 )
+from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.training.null_distribution import NullDistribution
 from beamlock.phy.training.whitened_beams import WhitenedBeams
-from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
+from beamlock.simd.fft import bin_at, fft, inverse_fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import larger, power, root, smaller
 from beamlock.simd.maths import fill_rotation, largest
 from beamlock.simd.memory import broadcast, complex_lanes, load, real_lanes, store, total
-from beamlock.standards.native.layout import Layout
 
 # Training has even power. A beam with less than this in one half holds the edge of a burst.
 _LEAST_HALF = 0.15
@@ -54,16 +53,16 @@ class Scores(NamedTuple):
 class TrainingTest:
     """Scores one block, [instant, antenna] without its prefix, by the law in `NullDistribution`."""
 
-    def __init__(self, config: Config, layout: Layout, taps: int) -> None:
-        size = config.waveform.fft_size
-        self.law = NullDistribution(layout, taps)
+    def __init__(self, grid: ResourceGrid, antennas: int, max_cfo: float, taps: int) -> None:
+        size = grid.fft_size
+        self.law = NullDistribution(grid, taps)
         self._taps = taps
-        self._beams = WhitenedBeams(layout, config.array.antennas, size, config.sync.max_cfo)
+        self._beams = WhitenedBeams(grid, antennas, size, max_cfo)
         self.beam_count = self._beams.count
-        training = np.zeros((len(config.users), size), np.complex64)
-        training[:, layout.bins] = [layout.training(user.id) for user in config.users]
-        self._matched = np.ascontiguousarray(training.conj()[:, bit_reversed(size)])
-        self._slots = bit_reversed(size)[layout.bins]
+        training = np.zeros((len(grid.users), size), np.complex64)
+        training[:, grid.bins] = grid.trainings
+        self._matched = np.ascontiguousarray(training.conj()[:, bin_at(size)])
+        self._slots = slot_of(size)[grid.bins]
         self._work = complex_lanes(2, size)
         self._lag_shares = real_lanes(size)
 
@@ -94,14 +93,16 @@ class TrainingTest:
 class Presence:
     """Whether a user whose packet was lost did send. A packet that passes its CRC needs no test."""
 
-    def __init__(self, config: Config, layout: Layout) -> None:
-        self._test = TrainingTest(config, layout, config.taps)
+    def __init__(
+        self, grid: ResourceGrid, antennas: int, max_cfo: float, false_alarm_rate: float
+    ) -> None:
+        self._test = TrainingTest(grid, antennas, max_cfo, grid.taps)
         # The configured rate is for each instant, and this test runs once a frame.
-        rate = min(config.sync.false_alarm_rate * config.waveform.block_samples, 0.01)
+        rate = min(false_alarm_rate * grid.block_samples, 0.01)
         law, beams = self._test.law, self._test.beam_count
-        self._rate_per_beam = rate / (beams * len(config.users))
+        self._rate_per_beam = rate / (beams * len(grid.users))
         self._least_evidence = law.least_evidence(beams, math.log(rate))
-        self._least_z = law.least_deviations(rate / config.array.antennas)
+        self._least_z = law.least_deviations(rate / antennas)
 
     def in_mixture(self, block: Samples, user: int, cfo: float) -> bool:
         """For a block that still holds the other users: all beams' evidence counts."""
@@ -130,7 +131,7 @@ def _score(
     work: Floats4,
     lag_shares: Floats2,
 ) -> tuple[Doubles, Doubles, Doubles, Doubles]:
-    """`Scores`, from lanes of beams as [bit-reversed bin], and `matched[user, that bin]`.
+    """`Scores`, from lanes of beams as [slot], and `matched[user, that bin]`.
 
     A share is the part of |Fᴴ·diag(matched)·F·E(cfo)ᴴ·beam|² that lies in the first `taps` lags.
     By chance it varies by c = A·Σ p[s]·p[s + 1] / (Σ p[s])² times as much as on white noise, for

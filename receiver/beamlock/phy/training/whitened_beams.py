@@ -20,12 +20,12 @@ from beamlock.dtypes import (
     Samples2,
     read_only,
 )
-from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
+from beamlock.phy.grid import ResourceGrid
+from beamlock.simd.fft import bin_at, fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import LANES, Lanes, conj, dot, power
 from beamlock.simd.maths import gather_rows
 from beamlock.simd.memory import broadcast, complex_lanes, load, store, total, transpose
-from beamlock.standards.native.layout import Layout
 
 # A bin this far above the geometric mean is taken for a tone.
 _TONE_RATIO = 6.0
@@ -54,20 +54,20 @@ def without_damage(samples: Samples) -> Samples:
 class WhitenedBeams:
     """Turns [instant, antenna] into the spectra of `count` beams, each of mean power 1."""
 
-    def __init__(self, layout: Layout, antennas: int, instants: int, max_cfo: float) -> None:
-        self.count = max(1, min(antennas, LANES, layout.carriers.size // 3))
+    def __init__(self, grid: ResourceGrid, antennas: int, instants: int, max_cfo: float) -> None:
+        self.count = max(1, min(antennas, LANES, grid.carriers.size // 3))
         size = 1 << (antennas - 1).bit_length()
-        self._spatial_twiddles, self._beam_order = twiddle_factors(size), bit_reversed(size)
+        self._spatial_twiddles, self._beam_order = twiddle_factors(size), slot_of(size)
         self._twiddles = twiddle_factors(instants)
-        carriers = np.fft.fftfreq(instants, 1 / layout.waveform.fft_size)[bit_reversed(instants)]
-        edge = layout.waveform.fft_size // 2 - layout.waveform.guard_carriers + 0.5 + max_cfo
+        carriers = np.fft.fftfreq(instants, 1 / grid.fft_size)[bin_at(instants)]
+        edge = grid.edge + 0.5 + max_cfo
         self._in_band = (np.abs(carriers) <= edge) & (carriers != 0)
         # The spare beam keeps the groups from sharing cache sets.
         self._all_beams = complex_lanes(instants // LANES, size + 1)
         self._spectra, self._powers = complex_lanes(instants), np.zeros(size, np.float32)
 
     def __call__(self, samples: Samples) -> Floats:
-        """Lanes of beams, [bit-reversed bin]. The next call overwrites them."""
+        """Lanes of beams, [slot]. The next call overwrites them."""
         self._powers, power_sum = self._beam_powers(samples)
         if not power_sum < _LARGEST_SAMPLE**2:
             self._powers, _ = self._beam_powers(without_damage(samples))

@@ -157,7 +157,7 @@ def _detect(
     symbols, left = np.zeros(gains.shape, np.complex64), block
     for done in range(_DETECTION_PASSES):
         if done:
-            signals = layout.blocks((symbols[:, :, None] * channels).swapaxes(1, 2))
+            signals = layout.to_time((symbols[:, :, None] * channels).swapaxes(1, 2))
             left = block - (signals.swapaxes(1, 2) * rotations).sum(axis=0)
         spectra = np.fft.fft(left * rotations.conj(), axis=1, norm="forward")[:, layout.bins]
         symbols += np.sum(weights * spectra, axis=2) * carriers**0.5 / gains

@@ -16,14 +16,13 @@ from beamlock.antennas.clipping import clipped_share
 from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
 from beamlock.deferred import AnySamples, at_hand
-from beamlock.phy.user_decoder import UserDecoder
 from beamlock.results import Frame
 from beamlock.simd.lanes import LANES
 from beamlock.standards.native.acquisition.confirm import DetectedFrame
 from beamlock.standards.native.acquisition.finder import FrameFinder
-from beamlock.standards.native.decoder import FrameDecoder
+from beamlock.standards.native.decoder import FrameDecoder, user_decoders
 from beamlock.standards.native.group import GroupReporter
-from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.layout import layout_of
 from beamlock.standards.native.untimed.air import Air
 from beamlock.standards.native.untimed.arrivals import Group, groups
 from beamlock.standards.native.untimed.residual import RINGING_SAMPLES, Residual
@@ -49,9 +48,9 @@ class Chain(NamedTuple):
 class ChainDecoder:
     def __init__(self, config: Config, finder: FrameFinder, decoder: FrameDecoder) -> None:
         self._config, self._waveform, self._finder = config, config.waveform, finder
-        self._layout = Layout(config.waveform)
+        self._layout = layout_of(config)
         self._read = WindowReader(config)
-        self._decoders = [UserDecoder(self._layout, user) for user in config.users]
+        self._decoders = user_decoders(config)
         self._separate = Separator(config, self._layout, self._decoders)
         self._rounds = Rounds(config, self._separate)
         self._residual_finder, self._decoder = finder, decoder

@@ -14,10 +14,11 @@ from beamlock.phy.training.whitened_beams import is_damaged, without_damage
 from beamlock.phy.user_decoder import UserDecoder
 from beamlock.recovery.aligned.repairer import Repairer
 from beamlock.results import Frame
-from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.layout import layout_of
 from beamlock.standards.native.methods import choose_method
 from beamlock.standards.native.methods.method import Equalizer, Heard, Reception
 from beamlock.standards.native.methods.single_pass import SinglePass
+from beamlock.standards.native.packet import PacketFormat
 from beamlock.standards.native.warm_up import warm_up_frame
 from beamlock.standards.standard import Options
 
@@ -29,11 +30,11 @@ class FrameDecoder:
 
     def __init__(self, config: Config, equalizer: Equalizer | None = None) -> None:
         self._config, self._waveform = config, config.waveform
-        self._layout = layout = Layout(config.waveform)
+        self._layout = layout = layout_of(config)
         self._read = WindowReader(config)
         self.margin_samples = config.taps + self._read.margin_samples
         """How many samples before and after a frame `decode` may read."""
-        decoders = [UserDecoder(layout, user) for user in config.users]
+        decoders = user_decoders(config)
         self._method = choose_method(config, layout, decoders, equalizer)
         self.fitter = FrameFitter(config, layout, decoders)
         self._repair = Repairer(config, layout, self._method, self.fitter)
@@ -106,3 +107,11 @@ class FrameDecoder:
 
 def _is_finite(heard: Heard) -> bool:
     return math.isfinite(heard.decoded.evm)
+
+
+def user_decoders(config: Config) -> list[UserDecoder]:
+    layout = layout_of(config)
+    return [
+        UserDecoder(layout, allocation, user.id, PacketFormat(layout, user))
+        for user, allocation in zip(config.users, layout.users, strict=True)
+    ]

@@ -7,7 +7,7 @@ from beamlock.config import Config
 from beamlock.phy.user_decoder import UserDecoder
 from beamlock.results import Frame, UserResult
 from beamlock.standards.native.decoder import FrameDecoder
-from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.layout import layout_of
 from beamlock.standards.native.untimed.air import Air
 from beamlock.standards.native.untimed.arrivals import Group
 from beamlock.standards.native.untimed.residual import RINGING_SAMPLES, Residual
@@ -31,7 +31,7 @@ class GroupReporter:
     ) -> None:
         self._config, self._decoders = config, decoders
         self._separator, self._aligned = separator, aligned
-        self._carriers = Layout(config.waveform).carriers
+        self._carriers = layout_of(config).carriers
         self._places = {user.id: place for place, user in enumerate(config.users)}
 
     def __call__(

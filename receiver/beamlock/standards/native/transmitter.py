@@ -55,7 +55,7 @@ class Transmitter:
         data = self.symbols(payload, sequence)
         grid[1:, self._layout.data_positions] = data.reshape(waveform.data_blocks, -1)
         instants = np.arange(-waveform.cyclic_prefix, waveform.fft_size) % waveform.fft_size
-        return self._layout.blocks(grid)[:, instants].ravel()
+        return self._layout.to_time(grid)[:, instants].ravel()
 
 
 class NativeTraffic:

@@ -8,7 +8,7 @@ from beamlock.phy.joint.noise_probe import probe_noise
 from beamlock.phy.joint.on_air import air_model, separate
 from beamlock.phy.joint.sync import Channels
 from beamlock.phy.joint.sync.delay_window import DelayWindow
-from beamlock.simd.fft import bit_reversed
+from beamlock.simd.fft import slot_of
 from beamlock.simd.memory import complex_lanes
 from beamlock.standards.native.layout import Layout
 from beamlock_tools.simulator import Scene, Simulation, Tone, bench_top_config, senders_for
@@ -38,7 +38,7 @@ def separated(channels, received):
     model, missed = air_model(LAYOUT, channels, np.arange(BEAMS), np.ones(BEAMS, np.float32))
     spectra = complex_lanes(1, USERS, SIZE)
     errors = separate(model, to_lanes(received[None]), spectra)
-    return from_lanes(spectra)[0][:, bit_reversed(SIZE)][:, LAYOUT.bins], errors, missed
+    return from_lanes(spectra)[0][:, slot_of(SIZE)][:, LAYOUT.bins], errors, missed
 
 
 def test_with_one_cfo_it_is_the_lmmse_of_each_carrier():

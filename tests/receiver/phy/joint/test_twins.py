@@ -16,17 +16,17 @@ from beamlock.phy.joint.sync import ChannelBasis, Channels, JointSync
 from beamlock.phy.training.null_distribution import NullDistribution
 from beamlock.phy.training.presence import TrainingTest
 from beamlock.phy.training.whitened_beams import WhitenedBeams
-from beamlock.simd.fft import bit_reversed
+from beamlock.simd.fft import slot_of
 from beamlock.simd.memory import complex_lanes
 from beamlock.standards.native.acquisition.search import SegmentSearch
-from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.layout import Layout, layout_of
 from beamlock_tools.simulator import bench_top_config, paper_config
 from support.signals import add_frame, from_lanes, noise, to_lanes
 
 CONFIG = paper_config(3, 5, waveform={"data_blocks": 15})
-LAYOUT = Layout(CONFIG.waveform)
+LAYOUT = layout_of(CONFIG)
 CFOS = np.array([0.4, -0.3, 1.2])
-ORDER = bit_reversed(64)
+ORDER = slot_of(64)
 BASIS = delay_model(LAYOUT, 10)[0]
 
 
@@ -154,7 +154,10 @@ def test_frame_beams_match_a_matrix_product(antennas, count):
     config = paper_config(1, antennas, waveform={"data_blocks": count - 1})
     samples, dc = noise(3, count * 73, antennas), noise(4, antennas)
     basis, beams, gains = Bases(antennas).fourier, np.array([1, 4]), np.float32([2, 3])
-    former, frame = FrameBeams(config), BeamspaceFrame(read_only(samples), basis, 0.5, dc)
+    former, frame = (
+        FrameBeams(layout_of(config), antennas),
+        BeamspaceFrame(read_only(samples), basis, 0.5, dc),
+    )
     lanes = former(former.beams(frame, beams, gains), 0, 2)
     blocks = np.fft.fft(samples, norm="ortho").reshape(count, 73, antennas)[:, 9:]
     expected = ((0.5 * blocks - dc)[..., beams] * gains).transpose(2, 1, 0)
@@ -176,10 +179,10 @@ def test_the_joint_cfos_minimize_the_least_squares_cost():
     for user, cfo in enumerate([1.3, -0.2]):
         add_frame(samples, config, user, 0, noise(6 + user, 10, 16) * 0.2, cfo=cfo)
     block = samples[9:].copy()
-    channels, _ = JointSync(config, LAYOUT)(block)
+    channels, _ = JointSync(layout_of(config), 16, 2)(block)
 
     def cost(cfos):
-        trainings = [LAYOUT.blocks(LAYOUT.training(user)) for user in (0, 1)]
+        trainings = [LAYOUT.to_time(LAYOUT.training(user)) for user in (0, 1)]
         columns = [rotation(cfos[k]) * np.roll(trainings[k], t) for k in (0, 1) for t in range(10)]
         return np.linalg.lstsq(np.transpose(columns), block)[1].sum()
 
@@ -221,9 +224,9 @@ def test_the_search_matches_a_direct_correlation():
     add_frame(samples, config, 0, 200, noise(14, 3, 4))
     law = NullDistribution(LAYOUT, 10)
     evidence = SegmentSearch(config, LAYOUT, law)(samples, np.arange(1))[0]
-    spectra = from_lanes(WhitenedBeams(LAYOUT, 4, 512, 0.1)(samples))[bit_reversed(512)]
+    spectra = from_lanes(WhitenedBeams(LAYOUT, 4, 512, 0.1)(samples))[slot_of(512)]
     beams = np.fft.ifft(spectra, axis=0, norm="ortho")
-    training = LAYOUT.blocks(LAYOUT.training(0))
+    training = LAYOUT.to_time(LAYOUT.training(0))
     for position in (40, 205, 400):
         lags = [training.conj() @ beams[position + lag :][:64] for lag in range(10)]
         energy = np.mean(np.abs(beams[position:][:74]) ** 2, axis=0) + 5e-3
@@ -244,11 +247,11 @@ def test_the_thresholds_follow_the_beta_and_f_laws():
 @pytest.mark.parametrize("make_config", [paper_config, bench_top_config])
 def test_noise_and_data_cross_the_threshold_no_more_often_than_promised(make_config):
     config = make_config(1, 16)
-    layout, size = Layout(config.waveform), config.waveform.fft_size
-    test = TrainingTest(config, layout, config.taps)
+    layout, size = layout_of(config), config.waveform.fft_size
+    test = TrainingTest(layout, 16, 0.5, config.taps)
     scores = []
     for seed in range(1000):
-        data = layout.blocks(noise(seed, layout.carriers.size))[:, None] * noise(seed, 16)
+        data = layout.to_time(noise(seed, layout.carriers.size))[:, None] * noise(seed, 16)
         block = noise(5000 + seed, size, 16) + data * np.float32(seed % 3 * 10)
         scores.append(test(block, np.zeros(1)).shares[0])
     threshold = test.law.least_share(0.02 / 16)

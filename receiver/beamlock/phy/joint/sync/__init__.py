@@ -4,15 +4,14 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from beamlock.config import Config
 from beamlock.dtypes import Doubles, Indices, Samples
+from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.joint.sync.channels import Channels, TrainingResidual
 from beamlock.phy.joint.sync.delay_spans import DelaySpans
 from beamlock.phy.joint.sync.delay_window import ChannelBasis, DelayWindow
 from beamlock.phy.joint.sync.window_fit import WindowFit
 from beamlock.phy.training.null_distribution import NullDistribution
 from beamlock.simd.columns import normalized
-from beamlock.standards.native.layout import Layout
 
 __all__ = ["ChannelBasis", "Channels", "JointSync", "TrainingResidual"]
 
@@ -34,17 +33,17 @@ _ROUGH_BLUR = 3
 class JointSync:
     """With a long prefix it fits each user only over the delays at which that user shows."""
 
-    def __init__(self, config: Config, layout: Layout) -> None:
-        self._taps = taps = config.taps
-        self.trial_cfos = NullDistribution(layout, taps).cfo_grid(config.sync.max_cfo)
-        symbols = np.array([layout.training(user.id) for user in config.users])
-        self._window = lru_cache(_WINDOWS_KEPT)(partial(DelayWindow, layout, symbols))
-        self._fit = WindowFit(config, layout)
+    def __init__(self, grid: ResourceGrid, antennas: int, max_cfo: float) -> None:
+        self._taps = taps = grid.taps
+        self.trial_cfos = NullDistribution(grid, taps).cfo_grid(max_cfo)
+        symbols = grid.trainings
+        self._window = lru_cache(_WINDOWS_KEPT)(partial(DelayWindow, grid, symbols))
+        self._fit = WindowFit(grid, antennas, max_cfo)
         self._everyone = list(range(len(symbols)))
         self._no_delays = np.zeros(len(symbols), np.int64)
         self._spans = None
         if taps > _MOST_TAPS_FITTED_WHOLE:
-            self._spans = DelaySpans(layout, symbols, config.array.antennas, taps, self.trial_cfos)
+            self._spans = DelaySpans(grid, symbols, antennas, taps, self.trial_cfos)
 
     def usual_windows(self) -> list[DelayWindow]:
         """The windows that most frames need."""

@@ -20,7 +20,7 @@ _LEAST_DC_LEFT = 0.4
 
 @dataclass(slots=True)
 class Channels:
-    """The users found, as indices into the configuration. Arrays follow that list."""
+    """The users found, by their places in the grid. Arrays follow that list."""
 
     users: list[int]
     cfos: Doubles
@@ -41,8 +41,8 @@ class Channels:
     """The fit stopped short of the noise, and `noise_power` is higher than the true one."""
 
     def basis(self, row: int) -> Samples:
-        """[active carrier, dimension], orthonormal."""
-        return self.window.basis_from(self.delays[row])
+        """[active carrier, dimension]. It is orthonormal under the weights of the training."""
+        return self.window.basis_of(self.users[row], self.delays[row])
 
     def responses(self) -> Samples:
         """[user, active carrier, beam]. Times the symbols, this is a block's unitary FFT."""

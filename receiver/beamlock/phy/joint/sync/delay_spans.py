@@ -14,13 +14,13 @@ from beamlock.dtypes import (
     Samples1,
     Samples2,
 )
+from beamlock.phy.grid import ResourceGrid
 from beamlock.simd.columns import split_columns
-from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
+from beamlock.simd.fft import bin_at, fft, inverse_fft, twiddle_factors
 from beamlock.simd.jit import optional_kernel, require, subkernel
 from beamlock.simd.lanes import larger, power
 from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import broadcast, complex_lanes, load, store, total, vectors_for
-from beamlock.standards.native.layout import Layout
 
 # A Hann window makes each lag depend on its neighbours: so many count as one, on a full band.
 _HANN_LAGS = 1.5
@@ -34,18 +34,18 @@ _DIFFUSE_Z, _DIFFUSE_SHARE = 5.5, 0.05
 
 class DelaySpans:
     def __init__(
-        self, layout: Layout, symbols: Samples, beams: int, taps: int, trial_cfos: Doubles
+        self, grid: ResourceGrid, symbols: Samples, beams: int, taps: int, trial_cfos: Doubles
     ) -> None:
         """`symbols` are the trainings, [user, active carrier]."""
-        size, carriers = layout.waveform.fft_size, layout.carriers
+        size, carriers = grid.fft_size, grid.carriers
         self._taps, self._trial_cfos = taps, trial_cfos
         self.blur_samples = round(_HANN_LAGS * size / carriers.size)
         """How far a strong path shows to either side."""
         # Without it the band's edges would give each path sidelobes across the whole prefix.
         taper = np.sin(np.pi * (carriers - carriers[0] + 1) / (np.ptp(carriers) + 2)) ** 2
         matched = np.zeros((len(symbols), size), np.complex64)
-        matched[:, layout.bins] = symbols.conj() * taper
-        self._matched = np.ascontiguousarray(matched[:, bit_reversed(size)])
+        matched[:, grid.bins] = symbols.conj() * taper
+        self._matched = np.ascontiguousarray(matched[:, bin_at(size)])
         self._block, self._work = complex_lanes(vectors_for(beams), size), complex_lanes(2, size)
         require(_find)
 
@@ -79,7 +79,7 @@ def _find(
 ) -> None:
     """Fill `spans` from each user's delay profile at its best CFO.
 
-    `block` is [vector of beams, instant], `matched` [user, bit-reversed bin], `work[2]` scratch.
+    `block` is [vector of beams, instant], `matched` [user, slot], `work[2]` scratch.
     """
     users, size = matched.shape
     spectrum, lags = work[0], work[1]

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from beamlock.config import Config
 from beamlock.dtypes import Doubles, Indices, Samples
+from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.joint.sync.channels import Channels, TrainingResidual
 from beamlock.phy.joint.sync.delay_window import DelayWindow
 from beamlock.phy.joint.sync.fit import release, settle
@@ -16,7 +16,6 @@ from beamlock.simd.columns import split_columns
 from beamlock.simd.jit import require
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import complex_lanes, real_lanes, vectors_for
-from beamlock.standards.native.layout import Layout
 
 # A plausible user is decoded, but must still pass a CRC or the presence test to be reported.
 # A certain one's CFO is never searched for again.
@@ -34,12 +33,12 @@ _NO_LIMITS = np.zeros(0)
 
 
 class WindowFit:
-    def __init__(self, config: Config, layout: Layout) -> None:
-        size, beams, users = config.waveform.fft_size, config.array.antennas, len(config.users)
-        count = max(1, math.ceil(2 * config.sync.max_cfo / _CFO_STEP))
-        self._trial_cfos = (np.arange(count) - (count - 1) / 2) * 2 * config.sync.max_cfo / count
+    def __init__(self, grid: ResourceGrid, antennas: int, max_cfo: float) -> None:
+        size, beams, users = grid.fft_size, antennas, len(grid.users)
+        count = max(1, math.ceil(2 * max_cfo / _CFO_STEP))
+        self._trial_cfos = (np.arange(count) - (count - 1) / 2) * 2 * max_cfo / count
         self._is_wide = self._trial_cfos[-1] > 0.5
-        self._users, self._beams, self._carriers = users, beams, layout.carriers.size
+        self._users, self._beams, self._carriers = users, beams, grid.carriers.size
         vectors = vectors_for(beams)
         self._residual = complex_lanes(vectors, size)
         self._fitted = complex_lanes(users, vectors, size)

@@ -26,7 +26,7 @@ class CoarseSearch:
         # Half a carrier off, a correlation still has 40% of its power.
         reach = math.ceil(config.sync.max_cfo - 0.5)
         cfos = np.arange(-reach, reach + 1, dtype=float)
-        self._matched = matched_spectra(layout.blocks(everyone[None]), cfos, segment_instants)[0]
+        self._matched = matched_spectra(layout.to_time(everyone[None]), cfos, segment_instants)[0]
         self._matched[:, 0] = 0  # a radio's DC
         self._work = complex_lanes(2, segment_instants)
         require(_best_window)

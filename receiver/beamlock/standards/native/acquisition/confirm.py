@@ -51,11 +51,12 @@ class Confirmer:
 
     def __init__(self, config: Config, layout: Layout) -> None:
         self._taps, self._everyone = config.taps, list(range(len(config.users)))
-        self._test = TrainingTest(config, layout, config.taps)
+        antennas, max_cfo = config.array.antennas, config.sync.max_cfo
+        self._test = TrainingTest(layout, antennas, max_cfo, config.taps)
         self.law = self._test.law
         spare_looks = (config.array.antennas - 1) // LANES
         self._further_looks = min(spare_looks, len(config.users) // _USERS_PER_LOOK)
-        self._bases, self._sync = Bases(config.array.antennas), JointSync(config, layout)
+        self._bases, self._sync = Bases(config.array.antennas), JointSync(layout, antennas, max_cfo)
         self._cfos = self._sync.trial_cfos
         rate = config.sync.false_alarm_rate / (2 * len(config.users) * self._cfos.size)
         self._least_share = self.law.least_share(rate / self._test.beam_count)

@@ -16,7 +16,7 @@ from beamlock.standards.native.acquisition.coarse_search import LEAST_ANTENNAS, 
 from beamlock.standards.native.acquisition.confirm import Confirmer, DetectedFrame
 from beamlock.standards.native.acquisition.energy_detector import EnergyDetector
 from beamlock.standards.native.acquisition.search import SegmentSearch, standing_out
-from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.layout import layout_of
 
 # Each stretch must find its first frame unaided, but a frame may have to wait for its stretch's
 # end. So a stretch has as many frames as fit in so many antenna-samples, within these bounds.
@@ -36,7 +36,7 @@ class FrameFinder:
         self._waveform = waveform = config.waveform
         self._taps, self._overlaps = config.taps, overlaps
         self._antennas, self._users = config.array.antennas, len(config.users)
-        layout = Layout(waveform)
+        layout = layout_of(config)
         self._read, self._gate = WindowReader(config), EnergyDetector(config)
         self._confirmer = Confirmer(config, layout)
         self._search = SegmentSearch(config, layout, self._confirmer.law)

@@ -16,7 +16,7 @@ from beamlock.dtypes import (
 )
 from beamlock.phy.training.null_distribution import NullDistribution
 from beamlock.phy.training.whitened_beams import WhitenedBeams
-from beamlock.simd.fft import bit_reversed, inverse_fft, twiddle_factors
+from beamlock.simd.fft import bin_at, inverse_fft, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import larger, power
 from beamlock.simd.memory import broadcast, complex_lanes, load, real_lanes, store, total
@@ -29,12 +29,12 @@ _SEGMENT_BLOCKS, _LEAST_INSTANTS = 4, 512
 
 
 def matched_spectra(blocks: Samples, cfos: Doubles, instants: int) -> Samples:
-    """[row, trial CFO, bit-reversed bin]: what correlates a segment with `blocks[row, instant]`."""
+    """[row, trial CFO, slot]: what correlates a segment with `blocks[row, instant]`."""
     size = blocks.shape[1]
     cycles = np.outer(cfos, np.arange(size) / size)
     expected = blocks[:, None] * np.exp(2j * np.pi * cycles).astype(np.complex64)
     matched = np.fft.fft(expected, instants).conj()
-    return np.ascontiguousarray(matched[..., bit_reversed(instants)], np.complex64)
+    return np.ascontiguousarray(matched[..., bin_at(instants)], np.complex64)
 
 
 class SegmentSearch:
@@ -48,7 +48,7 @@ class SegmentSearch:
         self._beams = WhitenedBeams(
             layout, config.array.antennas, self.instants, config.sync.max_cfo
         )
-        training = layout.blocks(np.array([layout.training(user.id) for user in config.users]))
+        training = layout.to_time(np.array([layout.training(user.id) for user in config.users]))
         # Scaled so that a window's correlation power over its energy is the share.
         scale = np.float32(np.sqrt(layout.carriers.size * (size + config.taps) / size**3))
         cfos = law.cfo_grid(config.sync.max_cfo)

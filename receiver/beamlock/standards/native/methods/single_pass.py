@@ -17,7 +17,9 @@ class SinglePass:
         self._equalizer, self._waveform, self._decoders = equalizer, config.waveform, decoders
         self._indices = {user.id: index for index, user in enumerate(config.users)}
         self._shape = config.waveform.data_blocks, layout.carriers.size
-        self._presence = Presence(config, layout)
+        self._presence = Presence(
+            layout, config.array.antennas, config.sync.max_cfo, config.sync.false_alarm_rate
+        )
 
     def warm_up(self) -> None:
         """The warm-up frame reaches every kernel."""

@@ -14,7 +14,7 @@ from beamlock.dtypes import Doubles, Floats3, Samples, Samples1, Samples2, Sampl
 from beamlock.phy.spatial.covariance import covariances
 from beamlock.phy.spatial.mvdr import combine, mvdr_for
 from beamlock.phy.training.timing import window_offset
-from beamlock.simd.fft import bit_reversed, fft, inverse_fft, twiddle_factors
+from beamlock.simd.fft import bin_at, fft, inverse_fft, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.maths import fill_rotation
@@ -58,7 +58,7 @@ class Locker:
         self._near = np.arange(-reach, self._taps + reach)
         training = np.zeros((len(config.users), size), np.complex64)
         training[:, layout.bins] = [layout.training(user.id) for user in config.users]
-        self._matched = np.ascontiguousarray(training.conj()[:, bit_reversed(size)] / size)
+        self._matched = np.ascontiguousarray(training.conj()[:, bin_at(size)] / size)
         self._twiddles, self._work = twiddle_factors(size), complex_lanes(size)
         self._beyond_window = np.array([self._taps, size])
         # By chance a lag's SINR is the sum of one exponential for each beam.
@@ -102,7 +102,7 @@ def _correlate(
 ) -> None:
     """out[0, lag, beam] = Fᴴ·diag(matched)·F·E(cfo)ᴴ·beams, and out[1] its slope over `cfo`.
 
-    `beams[instant, beam]` begins with the block, and `matched` is [bit-reversed bin].
+    `beams[instant, beam]` begins with the block, and `matched` is [slot].
     """
     size = twiddles.size
     taper = np.empty(size, np.complex64)

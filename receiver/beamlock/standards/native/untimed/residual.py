@@ -18,7 +18,7 @@ def rebuild(layout: Layout, sent: Samples, cfo: float) -> Samples:
     size = layout.waveform.fft_size
     instants = np.arange(-layout.waveform.cyclic_prefix, size)
     within_block = np.exp(2j * np.pi * cfo / size * (instants - (size - 1) / 2))
-    signal: Samples = layout.blocks(sent)[:, instants % size] * within_block.astype(np.complex64)
+    signal: Samples = layout.to_time(sent)[:, instants % size] * within_block.astype(np.complex64)
     return signal.ravel()
 
 

@@ -10,7 +10,7 @@ from beamlock.dtypes import (
     Samples2,
     Samples3,
 )
-from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
+from beamlock.simd.fft import fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.maths import fill_rotation
@@ -32,7 +32,7 @@ class BlockSpectra:
     def __init__(self, layout: Layout) -> None:
         size = layout.waveform.fft_size
         self._waveform = layout.waveform
-        self._twiddles, self._slots = twiddle_factors(size), bit_reversed(size)[layout.bins]
+        self._twiddles, self._slots = twiddle_factors(size), slot_of(size)[layout.bins]
         self._scale = np.float32(layout.carriers.size**0.5 / size)
         self._work = complex_lanes(size)
 

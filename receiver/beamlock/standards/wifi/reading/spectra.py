@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from beamlock.dtypes import Indices, Indices1, Samples, Samples2
-from beamlock.simd.fft import bit_reversed, fft, twiddle_factors
+from beamlock.simd.fft import fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import load, store
@@ -13,7 +13,7 @@ from beamlock.standards.wifi.air import Air
 from beamlock.standards.wifi.finding.long_training import Lock
 from beamlock.standards.wifi.ppdu.carriers import FFT_SIZE
 
-_TWIDDLES, _ROWS = twiddle_factors(FFT_SIZE), np.fft.fftshift(bit_reversed(FFT_SIZE))
+_TWIDDLES, _ROWS = twiddle_factors(FFT_SIZE), np.fft.fftshift(slot_of(FFT_SIZE))
 # Samples are scaled to a power near 1, so this is damage.
 _LARGEST = 1e6
 # An HT frame's cyclic shift, of up to 400 ns, makes its paths seem so much earlier than they are.

@@ -34,7 +34,7 @@ def cfo_cramer_rao_bound(config: Config, user: int, *, snr_db: float) -> float:
     if user not in (ids := [entry.id for entry in config.users]):
         raise ConfigError(f"no entry of users has id {user}; the ids are {sorted(ids)}")
     layout = Layout(config.waveform)
-    block = layout.blocks(layout.training(user)).astype(np.complex128)
+    block = layout.to_time(layout.training(user)).astype(np.complex128)
     shifts = np.stack([np.roll(block, tap) for tap in range(config.taps)], axis=1)
     slopes = cfo_derivative(block.size)[:, None] * shifts
     unexplained = slopes - shifts @ np.linalg.lstsq(shifts, slopes)[0]

@@ -31,7 +31,7 @@ def training_bases(layout: Layout, delays: Samples, training: Samples) -> Sample
     `training` holds symbols of modulus 1, [user, active carrier].
     """
     scale = np.float32(np.sqrt(layout.carriers.size / layout.waveform.fft_size))
-    return layout.blocks(training[:, None, :] * delays.T) * scale
+    return layout.to_time(training[:, None, :] * delays.T) * scale
 
 
 def energy(values: Samples, axis: int) -> Floats:

@@ -59,7 +59,7 @@ class ReferenceSync:
         self._size, self._carriers = config.waveform.fft_size, layout.carriers.size
         self.basis, profile = delay_model(layout, config.taps)
         self._profile = (profile / np.sum(profile**2)).astype(np.float32)
-        blocks = [layout.blocks(self.basis.T * layout.training(u.id)) for u in config.users]
+        blocks = [layout.to_time(self.basis.T * layout.training(u.id)) for u in config.users]
         # [user, dimension, instant], with orthonormal rows.
         self._trainings = np.array(blocks) * np.float32(math.sqrt(self._carriers / self._size))
         self._trial_cfos = NullDistribution(layout, config.taps).cfo_grid(config.sync.max_cfo)

@@ -6,12 +6,10 @@ import numpy as np
 
 from beamlock.coding import SoftPacket
 from beamlock.coding.uncoded import Uncoded
-from beamlock.dtypes import Bits, Floats, Samples
-from beamlock.phy.constellation import half_spacing, modulate
-from beamlock.phy.soft_bits import SoftBits, hard_bytes
+from beamlock.dtypes import Bits, Floats, Indices, Samples
+from beamlock.phy.constellation import half_spacing
+from beamlock.phy.soft_bits import BitFormat, SoftBits, hard_bytes
 from beamlock.simd.jit import require
-from beamlock.standards.native.layout import Layout
-from beamlock.standards.native.packet import PacketFormat
 
 Contents = tuple[int, bytes]
 """A sequence number and a payload."""
@@ -26,8 +24,11 @@ def _signs(bits: Bits) -> Floats:
 
 
 class PacketReader:
-    def __init__(self, layout: Layout, packet_format: PacketFormat, padded_carriers: int) -> None:
-        self._layout, self._format, self._padded_carriers = layout, packet_format, padded_carriers
+    """Demaps and decodes one user's data symbols, and tells what its code knows of them."""
+
+    def __init__(self, is_data: Floats, packet_format: BitFormat) -> None:
+        """`is_data` is 1 or 0, as [data block, padded carrier]."""
+        self._is_data, self._format = is_data, packet_format
         # Between points at ±d, the log-likelihood ratio is 4·d·y over the noise variance.
         self.llr_scale = 4 * half_spacing(packet_format.bits_per_symbol)
         self._encoded = b"", np.empty(0, np.uint8)
@@ -35,31 +36,25 @@ class PacketReader:
         if isinstance(packet_format.code, Uncoded):
             require(hard_bytes)
 
-    def __call__(self, symbols: Samples, weights: Floats) -> tuple[bytes, Contents | None]:
+    def __call__(
+        self, symbols: Samples, weights: Floats, trust: Floats | None = None
+    ) -> tuple[bytes, Contents | None]:
         """The likeliest packet, and its contents if its CRC passes.
 
-        `symbols` is [data block, padded carrier]; `weights` are the inverse noise variances.
+        The arguments are those of `SoftBits`.
         """
-        self._symbols, self._weights = symbols, weights
+        self._symbols, self._weights, self._trust = symbols, weights, trust
         for packet in self._format.code.decode(self):
             if contents := self._format.unpack(packet):
                 break
         return packet, contents
 
     def soft(self) -> Floats:
-        return self._soft_bits(self._symbols, self._weights)
+        return self._soft_bits(self._symbols, self._weights, self._trust)
 
     def hard(self) -> Bits:
-        bits, positions = self._format.bits_per_symbol, self._layout.data_positions
+        bits, positions = self._format.bits_per_symbol, self._data_positions
         return hard_bytes(self._symbols, positions, bits, half_spacing(bits), self._scrambler_bytes)
-
-    def data_symbols(self, packet: bytes, *, passed: bool) -> Samples | None:
-        """What the code takes to have been sent; None if it knows no more than the slicer."""
-        code = self._format.code
-        coded = code.encode(packet) if passed else code.second_opinion(packet)
-        if coded is None:
-            return None
-        return modulate(self._format.sent_bits(coded), self._format.bits_per_symbol)
 
     def improve(self, packet: bytes, means: Samples, variances: Floats, *, passed: bool) -> None:
         """Add what the code knows to the slicer's `means` and `variances` of the symbols sent.
@@ -78,8 +73,12 @@ class PacketReader:
 
     @cached_property
     def _soft_bits(self) -> SoftBits:
-        return SoftBits(self._layout, self._format, self._padded_carriers)
+        return SoftBits(self._is_data, self._format)
+
+    @cached_property
+    def _data_positions(self) -> Indices:
+        return np.flatnonzero(self._is_data)
 
     @cached_property
     def _scrambler_bytes(self) -> Bits:
-        return np.packbits(self._format.scrambler)[: self._format.packet_bytes]
+        return np.packbits(self._format.scrambler)[: self._format.code.packet_bytes]

@@ -3,14 +3,18 @@ import pytest
 
 from beamlock import Transmitter
 from beamlock.phy.constellation import modulate
+from beamlock.phy.packet_reader import PacketReader
 from beamlock.phy.soft_bits import SoftBits
-from beamlock.standards.native.layout import Layout
+from beamlock.standards.native.layout import Layout, layout_of
 from beamlock.standards.native.packet import PacketFormat
-from beamlock.standards.native.packet_reader import PacketReader
 from beamlock_tools.simulator import bench_top_config
 from support.signals import noise
 
 SHAPE = (13, 208)
+
+
+def is_data(config):
+    return np.float32(layout_of(config).users[0].is_data[1:])
 
 
 def set_up(**user):
@@ -21,7 +25,7 @@ def set_up(**user):
 
 @pytest.mark.parametrize("modulation", ["qpsk", "16qam", "64qam", "256qam"])
 def test_blended_symbols_are_the_moments_over_all_points(modulation):
-    _, layout, packet = set_up(modulation=modulation)
+    config, layout, packet = set_up(modulation=modulation)
     bits, data = packet.bits_per_symbol, layout.data_positions
     labels = np.unpackbits(np.arange(2**bits, dtype=np.uint8)[:, None], axis=1)[:, -bits:]
     points = modulate(labels.ravel(), bits)
@@ -35,7 +39,7 @@ def test_blended_symbols_are_the_moments_over_all_points(modulation):
     first, second = means.copy(), variances + abs(means) ** 2
     first[:, data] += 0.75 * (chances @ points - first[:, data])
     second[:, data] += 0.75 * (chances @ abs(points) ** 2 - second[:, data])
-    SoftBits(layout, packet, SHAPE[1]).blend(coded, 0.75, means, variances)
+    SoftBits(is_data(config), packet).blend(coded, 0.75, means, variances)
     np.testing.assert_allclose(means, first, atol=1e-5)
     np.testing.assert_allclose(variances, second - abs(first) ** 2, atol=1e-5)
 
@@ -45,7 +49,7 @@ def test_a_packet_that_passed_gives_back_its_symbols(code):
     config, layout, packet = set_up(code=code)
     sent = np.zeros(SHAPE, np.complex64)
     sent[:, layout.data_positions] = Transmitter(config, 0).symbols(b"again", 3).reshape(13, -1)
-    reader = PacketReader(layout, packet, SHAPE[1])
+    reader = PacketReader(is_data(config), packet)
     guess, contents = reader(sent + 0.03 * noise(2, *SHAPE), np.full(SHAPE[1], 500, np.float32))
     assert contents == (3, b"again")
     means, variances = np.zeros_like(sent), np.zeros(SHAPE, np.float32)
