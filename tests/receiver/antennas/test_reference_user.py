@@ -15,6 +15,7 @@ from beamlock_tools.simulator import (
     bench_top_config,
 )
 from support.service import Script, run
+from support.twins import twin_of
 
 CARRIERS = np.r_[-104:0, 1:105]
 ERRORS = Frontend(phase_spread_deg=180, gain_spread_db=3, max_delay_samples=2)
@@ -40,6 +41,7 @@ def of_user(frames, user):
     return [result for frame in frames for result in frame.users if result.user == user]
 
 
+@twin_of(without_errors)
 def test_a_sounding_finds_each_antennas_path_and_its_errors_come_out_again():
     rng = np.random.default_rng(0)
     gains = (rng.normal(size=5) + 1j * rng.normal(size=5)).astype(np.complex64)

@@ -8,9 +8,11 @@ import pytest
 from beamlock import ConfigError, Transmitter, parse_config
 from beamlock.coding import choose_code
 from beamlock.coding.ldpc import decoder
+from beamlock.coding.ldpc.decoder import _decode
 from beamlock.coding.ldpc.encoder import Encoder
 from beamlock.coding.ldpc.graph import CORE_ROWS, graph_for
 from beamlock_tools.codes.belief_propagation import propagate
+from support.twins import twin_of
 
 RATES = ["1/2", "2/3", "3/4", "5/6"]
 
@@ -116,6 +118,7 @@ def test_every_lifting_size_gives_codewords_that_satisfy_their_checks():
     assert len(seen) > 70
 
 
+@twin_of(_decode)
 @pytest.mark.parametrize("rate", RATES)
 @pytest.mark.parametrize("frame_bits", [160, 360, 700, 1300, 5000, 17_002])
 def test_the_kernel_agrees_with_its_twin_to_the_bit(frame_bits, rate):

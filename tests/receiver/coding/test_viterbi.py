@@ -3,8 +3,9 @@ import pytest
 
 from beamlock.coding import trellis
 from beamlock.coding.convolutional import convolve
-from beamlock.coding.viterbi import mend, viterbi
+from beamlock.coding.viterbi import _decode, _unwind, mend, viterbi
 from support import plain_viterbi as plain
+from support.twins import twin_of
 
 
 def codewords(count, size, seed=0):
@@ -69,6 +70,7 @@ def test_damaged_or_too_few_soft_bits(value):
         viterbi(soft[1:], 10)
 
 
+@twin_of(_decode)
 def test_both_viterbi_decoders_pick_the_same_path_even_when_it_is_wrong():
     random = np.random.default_rng(2)
     packets = random.integers(256, size=(3, 100), dtype=np.uint8)
@@ -77,3 +79,13 @@ def test_both_viterbi_decoders_pick_the_same_path_even_when_it_is_wrong():
     theirs = plain.viterbi(soft, 100)
     assert 0 < np.mean(theirs != packets) < 0.5
     np.testing.assert_array_equal(theirs, [viterbi(row, 100) for row in soft])
+
+
+@twin_of(_unwind)
+def test_a_few_wrong_signs_are_mended_as_the_plain_decoder_would():
+    packets, signs, rng = codewords(3, 200, seed=3)
+    soft = (signs * rng.uniform(0.5, 1, signs.shape)).astype(np.float32)
+    soft[:, [7, 900, 903, 3205]] *= -1
+    mended = [mend(row, 200) for row in soft]
+    np.testing.assert_array_equal(mended, plain.viterbi(soft, 200))
+    np.testing.assert_array_equal(mended, packets)

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
-from beamlock.phy.channel_fit import fit_channels
+from beamlock.phy.channel_fit import _correlate, _subtract, fit_channels
 from beamlock_tools.accuracy import select_rows
 from beamlock_tools.accuracy.measure import measure
 from beamlock_tools.simulator.channels import complex_normal
+from support.twins import twin_of
 
 
+@twin_of(_correlate, _subtract)
 @pytest.mark.parametrize("antennas", [1, 19])
 def test_the_fit_is_the_least_squares_solution(antennas):
     rng, size, count = np.random.default_rng(3), 32, 9

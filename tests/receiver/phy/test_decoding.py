@@ -13,6 +13,7 @@ from beamlock.standards.native.packet import PacketFormat
 from beamlock.standards.native.transmitter import Transmitter
 from beamlock_tools.simulator import bench_top_config, paper_config
 from support.signals import noise
+from support.twins import twin_of
 
 
 def test_viterbi_finds_the_likeliest_of_all_codewords():
@@ -42,6 +43,7 @@ def test_a_clean_codeword_unwinds_to_its_packet(size):
     np.testing.assert_array_equal(mend(soft, size), packet)
 
 
+@twin_of(hard_bytes)
 @pytest.mark.parametrize("bits", [2, 4, 6, 8])
 def test_hard_bytes_undo_the_mapping_and_the_scrambler(bits):
     generator = np.random.default_rng(2)

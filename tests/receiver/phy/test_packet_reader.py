@@ -4,11 +4,12 @@ import pytest
 from beamlock import Transmitter
 from beamlock.phy.constellation import modulate
 from beamlock.phy.packet_reader import PacketReader
-from beamlock.phy.soft_bits import SoftBits
+from beamlock.phy.soft_bits import SoftBits, _blend
 from beamlock.standards.native.layout import Layout, layout_of
 from beamlock.standards.native.packet import PacketFormat
 from beamlock_tools.simulator import bench_top_config
 from support.signals import noise
+from support.twins import twin_of
 
 SHAPE = (13, 208)
 
@@ -23,6 +24,7 @@ def set_up(**user):
     return config, layout, PacketFormat(layout, config.users[0])
 
 
+@twin_of(_blend)
 @pytest.mark.parametrize("modulation", ["qpsk", "16qam", "64qam", "256qam"])
 def test_blended_symbols_are_the_moments_over_all_points(modulation):
     config, layout, packet = set_up(modulation=modulation)

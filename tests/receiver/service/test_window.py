@@ -6,11 +6,13 @@ import pytest
 from beamlock.deferred import at_hand, first_antennas
 from beamlock.service.ring import Ring
 from beamlock.service.workers.jobs import Job
-from beamlock.service.workers.window import Window
+from beamlock.service.workers.window import Window, scale_into
+from support.twins import twin_of
 
 ANTENNAS, INSTANTS, TOO_LONG_TO_CACHE = 40, 300, 1 << 20
 
 
+@twin_of(scale_into)
 @pytest.mark.parametrize("antennas", [1, 16, ANTENNAS])
 def test_any_antennas_match_numpy_across_a_change_of_format(antennas):
     ring, position = Ring(INSTANTS, ANTENNAS), 1000

@@ -5,7 +5,7 @@ import pytest
 
 from beamlock import Receiver
 from beamlock.phy.joint.noise_probe import probe_noise
-from beamlock.phy.joint.on_air import air_model, separate
+from beamlock.phy.joint.on_air import _prepare, _separate, air_model, separate
 from beamlock.phy.joint.sync import Channels
 from beamlock.phy.joint.sync.delay_window import DelayWindow
 from beamlock.simd.fft import slot_of
@@ -13,6 +13,7 @@ from beamlock.simd.memory import complex_lanes
 from beamlock.standards.native.layout import Layout
 from beamlock_tools.simulator import Scene, Simulation, Tone, bench_top_config, senders_for
 from support.signals import from_lanes, noise, to_lanes
+from support.twins import twin_of
 
 SIZE, USERS, BEAMS = 256, 3, 7
 LAYOUT = Layout(bench_top_config().waveform)
@@ -41,6 +42,7 @@ def separated(channels, received):
     return from_lanes(spectra)[0][:, slot_of(SIZE)][:, LAYOUT.bins], errors, missed
 
 
+@twin_of(_prepare, _separate)
 def test_with_one_cfo_it_is_the_lmmse_of_each_carrier():
     channels, received = channels_with([0.3] * 3), noise(1, BEAMS, SIZE, 16)
     got, errors, missed = separated(channels, received)
@@ -61,6 +63,7 @@ def test_with_many_cfos_it_misses_no_more_than_it_says(cfos):
     assert np.mean(np.abs(got - symbols) ** 2, axis=(1, 2)).max() < missed < 0.02
 
 
+@twin_of(probe_noise)
 @pytest.mark.parametrize("beams", [4, 32])
 def test_the_probe_finds_the_noise_far_under_the_users(beams):
     channels = channels_with([0.2, -0.3, 1.1], beams)

@@ -7,9 +7,16 @@ from scipy import stats
 from beamlock.antennas.basis import Bases, whitened
 from beamlock.dtypes import read_only
 from beamlock.phy.delay_basis import delay_model
-from beamlock.phy.joint.carrier_gains import carrier_gains
-from beamlock.phy.joint.eigenmodes import find_eigenmodes
-from beamlock.phy.joint.frame_beams import BeamspaceFrame, FrameBeams
+from beamlock.phy.joint.carrier_gains import _air_rotations, _measure, carrier_gains
+from beamlock.phy.joint.eigenmodes import _find, find_eigenmodes
+from beamlock.phy.joint.frame_beams import (
+    BeamspaceFrame,
+    FrameBeams,
+    _by_fft,
+    _form,
+    _mixed,
+    _moments,
+)
 from beamlock.phy.joint.lmmse import Preconditioner, add_signals, combine, correlate, solve
 from beamlock.phy.joint.operands import OperandBuilder
 from beamlock.phy.joint.sync import ChannelBasis, Channels, JointSync
@@ -18,10 +25,11 @@ from beamlock.phy.training.presence import TrainingTest
 from beamlock.phy.training.whitened_beams import WhitenedBeams
 from beamlock.simd.fft import slot_of
 from beamlock.simd.memory import complex_lanes
-from beamlock.standards.native.acquisition.search import SegmentSearch
+from beamlock.standards.native.acquisition.search import SegmentSearch, _correlate
 from beamlock.standards.native.layout import Layout, layout_of
 from beamlock_tools.simulator import bench_top_config, paper_config
 from support.signals import add_frame, from_lanes, noise, to_lanes
+from support.twins import twin_of
 
 CONFIG = paper_config(3, 5, waveform={"data_blocks": 15})
 LAYOUT = layout_of(CONFIG)
@@ -62,6 +70,7 @@ def link():
     return builder, operator, responses, dense_operator(responses)
 
 
+@twin_of(add_signals, correlate)
 def test_synthesis_and_correlation_match_the_dense_operator(link):
     builder, operator, _, matrix = link
     symbols = noise(1, 3, 64, 16)
@@ -101,6 +110,7 @@ def dense_lmmse(matrix, received):
     return np.linalg.solve(gram, matrix.conj().T @ received.reshape(-1, 16))
 
 
+@twin_of(solve)
 def test_conjugate_gradients_reach_the_dense_lmmse_solution(link):
     builder, operator, _, matrix = link
     received = noise(2, 5, 64, 16)
@@ -108,6 +118,7 @@ def test_conjugate_gradients_reach_the_dense_lmmse_solution(link):
     np.testing.assert_allclose(solved(builder, operator, received), expected, atol=2e-3)
 
 
+@twin_of(combine)
 def test_combining_is_the_matched_filter_over_the_diagonal(link):
     builder, operator, _, matrix = link
     received, solution = noise(2, 5, 64, 16), complex_lanes(3, 64)
@@ -118,6 +129,7 @@ def test_combining_is_the_matched_filter_over_the_diagonal(link):
     np.testing.assert_allclose(from_lanes(solution)[:, ORDER].reshape(-1, 16), expected, atol=1e-4)
 
 
+@twin_of(_find)
 def test_eigenmodes_find_each_rank_and_give_the_solution_of_all_beams(link):
     builder, ranks = link[0], (1, 3, 2)
     dimensions, beams, gains = BASIS.shape[1], np.arange(20), np.ones(20, np.float32)
@@ -136,6 +148,7 @@ def test_eigenmodes_find_each_rank_and_give_the_solution_of_all_beams(link):
     np.testing.assert_allclose(got, expected, atol=2e-3)
 
 
+@twin_of(_measure, _air_rotations)
 def test_carrier_errors_are_exact_for_equal_cfos_and_close_otherwise(link):
     _, operator, responses, matrix = link
     priors = np.array([1, 0.5, 0.1], np.float32)
@@ -148,9 +161,14 @@ def test_carrier_errors_are_exact_for_equal_cfos_and_close_otherwise(link):
     assert np.median(np.abs(np.log(errors.ravel() / exact.diagonal().real))) < 0.1
 
 
-@pytest.mark.parametrize("antennas", [5, 32])
+@twin_of(_by_fft, _mixed, _form, _moments)
 @pytest.mark.parametrize("count", [19, 28])
-def test_frame_beams_match_a_matrix_product(antennas, count):
+def test_frame_beams_match_a_matrix_product(count):
+    check_frame_beams(5, count)
+    check_frame_beams(32, count)
+
+
+def check_frame_beams(antennas, count):
     config = paper_config(1, antennas, waveform={"data_blocks": count - 1})
     samples, dc = noise(3, count * 73, antennas), noise(4, antennas)
     basis, beams, gains = Bases(antennas).fourier, np.array([1, 4]), np.float32([2, 3])
@@ -218,6 +236,7 @@ def test_a_whitened_basis_turns_a_stranger_down():
     np.testing.assert_allclose(basis.forward @ basis.back, np.eye(16), atol=1e-4)
 
 
+@twin_of(_correlate)
 def test_the_search_matches_a_direct_correlation():
     config = paper_config(1, 4, sync={"max_cfo": 0.1})
     samples = noise(13, 512, 4)

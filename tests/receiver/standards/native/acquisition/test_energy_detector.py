@@ -20,8 +20,10 @@ from beamlock_tools.simulator import (
     paper_config,
     senders_for,
 )
+from support.twins import twin_of
 
 
+@twin_of(comb_levels)
 @pytest.mark.parametrize("antennas", [1, 2, 3, 12, 16, 20])
 def test_comb_levels_match_numpy(antennas):
     rng = np.random.default_rng(antennas)
