@@ -7,8 +7,8 @@ the one that the channels were estimated on, and the data blocks follow it.
 Each stage keeps its work arrays between calls, so use a process, not a thread, for each stream.
 """
 
-from beamlock.stages.detection import Detection, detect
-from beamlock.stages.estimation import Estimate, estimate, refit
+from beamlock.stages.detection import Detection, Estimate, detect
+from beamlock.stages.estimation import estimate, refit
 from beamlock.stages.grid import Grid
 from beamlock.stages.tracking import Tracked, track
 

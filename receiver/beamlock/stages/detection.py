@@ -1,7 +1,7 @@
 """Several users' symbols, from their CFOs and channels."""
 
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +14,21 @@ from beamlock.phy.joint.operands import OperandBuilder
 from beamlock.phy.joint.sync import ChannelBasis, Channels
 from beamlock.stages.grid import Grid, checked, resource_grid
 
-if TYPE_CHECKING:
-    from beamlock.stages.estimation import Estimate
-
 # Single precision holds no cleaner signal, relative to the samples' power.
 _LEAST_NOISE = 1e-6
+
+
+class Estimate(NamedTuple):
+    """What `detect` needs to know of the users and the noise."""
+
+    cfos: Doubles
+    """[user], in carrier spacings."""
+    channels: Samples
+    """[user, carrier, antenna], in phase at the middle of block 0. Zeros for an unheard user."""
+    noise_power: float
+    """At one antenna. The mean of |H|² over it is a user's SNR."""
+    noise_covariance: Samples | None = None
+    """[antenna, antenna], the mean nᴴ·n of rows n. `detect` then suppresses interference."""
 
 
 class Detection(NamedTuple):
@@ -29,7 +39,7 @@ class Detection(NamedTuple):
     cfos: Doubles
 
 
-def detect(grid: Grid, blocks: ArrayLike, estimate: "Estimate") -> Detection:
+def detect(grid: Grid, blocks: ArrayLike, estimate: Estimate) -> Detection:
     """LMMSE over all users and carriers together, so that no user's CFO disturbs another.
 
     `blocks` is [data block, instant, antenna], without prefixes.

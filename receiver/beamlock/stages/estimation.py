@@ -1,29 +1,18 @@
 """CFOs and channels: from one training block, or from a whole frame's decisions."""
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from beamlock.antennas.basis import Bases
-from beamlock.dtypes import Doubles, Samples
+from beamlock.dtypes import Samples
 from beamlock.phy.channel_fit import fit_channels
 from beamlock.phy.delay_basis import delay_model
 from beamlock.phy.joint.sync import JointSync
+from beamlock.stages.detection import Estimate
 from beamlock.stages.grid import Grid, checked, resource_grid
 from beamlock.stages.tracking import Tracked
-
-
-class Estimate(NamedTuple):
-    cfos: Doubles
-    """[user], in carrier spacings."""
-    channels: Samples
-    """[user, carrier, antenna], in phase at the middle of block 0. Zeros for an unheard user."""
-    noise_power: float
-    """At one antenna. The mean of |H|² over it is a user's SNR."""
-    noise_covariance: Samples | None = None
-    """[antenna, antenna], the mean nᴴ·n of rows n. `detect` then suppresses interference."""
 
 
 def estimate(grid: Grid, block: ArrayLike, training: ArrayLike, max_cfo: float = 0.5) -> Estimate:
