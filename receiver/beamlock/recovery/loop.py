@@ -52,6 +52,8 @@ class Remedy(Generic[State]):
     """From a state and its sign to another. It may change a state only for the better."""
     most_tries: float = math.inf
     """For one that gives the same again, however much better the state has become."""
+    is_repeatable: bool = False
+    """Its sign never shows the same fault twice, so all signs are worth another look after it."""
 
 
 @dataclass
@@ -90,6 +92,6 @@ def recover(state: State, remedies: Sequence[Remedy[State]], budget: Budget) -> 
         budget.count(remedy.name, max(attempt.merit.packets - packets, 0))
         if attempt.merit > (packets, bits):
             state = attempt
-        if attempt.merit > (packets, bits + _LEAST_GAIN_BITS * failures):
+        if remedy.is_repeatable or attempt.merit > (packets, bits + _LEAST_GAIN_BITS * failures):
             untried = [each for each in remedies if tries[each.name] < each.most_tries]
     return state

@@ -3,7 +3,7 @@
 import numpy as np
 
 from beamlock.dtypes import Samples
-from beamlock.phy.spatial.canceller import fit_echo
+from beamlock.phy.spatial.canceller import fit_contribution
 from beamlock.phy.user_decoder import UserDecoder
 from beamlock.standards.native.layout import Layout
 from beamlock.standards.native.untimed.air import Air
@@ -37,7 +37,7 @@ class Residual:
         decoded = frame.heard.decoded
         signal = rebuild(self._layout, self._decoders[frame.user].sent(decoded)[0], decoded.cfo)
         place = self.air.cut(frame.lock.start - RINGING_SAMPLES, signal.size + self._taps - 1)
-        echo = fit_echo(place, signal, self._taps)
+        echo = fit_contribution(place, signal)
         place -= echo
         self._echoes[frame.user, frame.lock.start] = place, echo
 

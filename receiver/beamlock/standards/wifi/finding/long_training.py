@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Floats1, Samples1, Samples2, read_only
+from beamlock.dtypes import Floats, Floats1, Samples1, Samples2, Samples3
+from beamlock.phy.ofdm import to_spectra
+from beamlock.recovery.overlap.frame import ReadSamples
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, conj
 from beamlock.simd.memory import broadcast, load, store
-from beamlock.standards.wifi.air import Air
-from beamlock.standards.wifi.finding.short_training import LARGEST_POWER, Candidate
+from beamlock.standards.wifi.finding.short_training import Candidate
 from beamlock.standards.wifi.ppdu.carriers import (
     FFT_SIZE,
     GUARD_SAMPLES,
@@ -22,6 +23,7 @@ from beamlock.standards.wifi.ppdu.carriers import (
     LONG_TRAINING_AT,
     SHORT_GUARD_SAMPLES,
 )
+from beamlock.standards.wifi.ppdu.grid import blocks_at
 
 REACH_SAMPLES = 64
 """How far from its candidate a frame may start."""
@@ -29,13 +31,23 @@ _DELAYS = 2 * REACH_SAMPLES
 _TEMPLATE = LEGACY.samples(LEGACY.training[None], 0).conj()
 # Of the samples' energy. Noise on one antenna, or data from one direction, give 0.07 rms.
 _LEAST_SHARE, _LEAST_SHARE_ON_ARRAYS = 0.22, 0.09
+# With no header to vouch for it, a long training must explain this much of the power.
+_CONVINCING_SHARE = 0.45
+# A narrow signal, such as Bluetooth, resembles the training at many delays, by up to this share.
+_PLAIN_SHARE = 0.85
+# But the channel that it feigns is rough: its `_smoothness` is 0.14 rms.
+_LEAST_SMOOTHNESS = 0.35
+_CARRIER_PAIRS = LEGACY.active.size - 2
+_TRAININGS = blocks_at(np.array([0, FFT_SIZE]))
 _FIRST_PATH = 0.1
 _SIDELOBES = 0.06
 # Among windows that lose no path, this prefers the one with most room on both sides.
 _CENTRING = 0.002
 
 
-class Lock(NamedTuple):
+class FrameTiming(NamedTuple):
+    """What it takes to cut a frame into symbols."""
+
     sample: int
     """Where the frame begins on its first path."""
     cfo: float
@@ -48,20 +60,28 @@ class Lock(NamedTuple):
     share: float
     """How much of the power the long training explains."""
 
+    @property
+    def is_convincing(self) -> bool:
+        return self.share > _CONVINCING_SHARE
 
-def lock_on(air: Air, candidate: Candidate) -> Lock | None:
+
+def synchronize(read: ReadSamples, candidate: Candidate) -> FrameTiming | None:
     first = candidate.sample - REACH_SAMPLES
-    window = air.read(first + LONG_TRAINING_AT, _DELAYS + 2 * FFT_SIZE)
-    seen = window if candidate.whitener is None else read_only(window @ candidate.whitener)
+    window = read(first + LONG_TRAINING_AT, _DELAYS + 2 * FFT_SIZE)
+    seen = window if candidate.whitener is None else window @ candidate.whitener
     profile, delay, cfo, share, level = _delay_profile(seen, candidate.cfo, _TEMPLATE)
     if not share > max(_LEAST_SHARE / math.sqrt(seen.shape[1]), _LEAST_SHARE_ON_ARRAYS):
         return None
+    if share < _PLAIN_SHARE:
+        spectra = to_spectra(_TRAININGS, seen, -delay, cfo, (level + 1e-60) ** -0.5, turn_cfo=cfo)
+        if not _smoothness(spectra, LEGACY.training) > min(share, _LEAST_SMOOTHNESS):
+            return None
     if seen is not window:
         level = float(np.vdot(window, window).real) / window.size
-    return Lock(
+    return FrameTiming(
         first + delay,
         cfo,
-        (FFT_SIZE * level) ** -0.5,
+        (FFT_SIZE * level + 1e-60) ** -0.5,
         _early_samples(profile, delay, GUARD_SAMPLES),
         _early_samples(profile, delay, SHORT_GUARD_SAMPLES),
         share,
@@ -83,7 +103,6 @@ def _delay_profile(
     for antenna in range(antennas):
         for n in range(instants):
             value = window[n, antenna]
-            value = value if value.real**2 + value.imag**2 < LARGEST_POWER else np.complex64(0)
             column[0, n], column[1, n] = value.real, value.imag
             levels[n] += value.real * value.real + value.imag * value.imag
         for at in range(0, _DELAYS + FFT_SIZE, LANES):
@@ -128,6 +147,20 @@ def _delay_profile(
     # The empty carriers widen a path, so that its powers add up to 64 / 52.
     share = size * 52 / FFT_SIZE**3 / energy
     return profile, earliest, cycles + round(cfo - cycles), share, energy / antennas
+
+
+@kernel
+def _smoothness(spectra: Samples3, training: Samples1) -> float:
+    """How alike the channels of neighbouring carriers are, from 0 to 1. Each pair counts alike."""
+    products, energies = np.zeros(FFT_SIZE, np.complex64), np.zeros(FFT_SIZE, np.float32)
+    for antenna in range(spectra.shape[1]):
+        before = np.complex64(0)
+        for at in range(FFT_SIZE):
+            gain = (spectra[0, antenna, at] + spectra[1, antenna, at]) * training[at]
+            products[at] += gain * np.conj(before)
+            energies[at] += (gain * np.conj(gain) + before * np.conj(before)).real
+            before = gain
+    return float(2 * abs((products / (energies + np.float32(1e-30))).sum()) / _CARRIER_PAIRS)
 
 
 @kernel

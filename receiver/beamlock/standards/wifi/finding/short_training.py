@@ -26,9 +26,13 @@ _NOISE_EXPONENT = 11.0
 # Data from one direction are not averaged down by more antennas, and stay under this.
 _DATA_SHARE = 0.3
 _LEAST_OVER_SCATTER = 9.0
+# So many whitened samples stay in the cache.
+_PIECE_SAMPLES = 4096
 
 
 class Candidate(NamedTuple):
+    """A place where a frame may begin."""
+
     sample: int
     cfo: float
     """Coarse, within ±2 carriers."""
@@ -36,17 +40,28 @@ class Candidate(NamedTuple):
     """[antenna, beam]: what it took to see it through interference."""
 
 
-def find_candidates(samples: Samples, first_sample: int) -> tuple[list[Candidate], Floats]:
+def find_candidates(
+    samples: Samples, first_sample: int, whitener: Samples | None = None
+) -> tuple[list[Candidate], Floats]:
     """Also each block's energy. `samples[instant, antenna]` begins at `first_sample`."""
-    products, energies = block_sums(samples.reshape(-1), samples.shape[1])
-    least = math.sqrt(_NOISE_EXPONENT / (_BLOCKS * BLOCK_SAMPLES * samples.shape[1]))
-    rows = _peaks(products, energies, least).tolist()
-    return [Candidate(first_sample + BLOCK_SAMPLES * int(at), cfo) for at, cfo in rows], energies
+    if whitener is None:
+        beams = samples.shape[1]
+        products, energies = block_sums(samples.reshape(-1), beams)
+    else:
+        beams, firsts = whitener.shape[1], range(0, len(samples), _PIECE_SAMPLES)
+        pieces = (samples[at : at + _PIECE_SAMPLES + BLOCK_SAMPLES] @ whitener for at in firsts)
+        sums = [block_sums(piece.reshape(-1), beams) for piece in pieces]
+        products, energies = map(np.concatenate, zip(*sums, strict=True))
+    least = math.sqrt(_NOISE_EXPONENT / (_BLOCKS * BLOCK_SAMPLES * beams))
+    return [
+        Candidate(first_sample + BLOCK_SAMPLES * int(at), cfo, whitener)
+        for at, cfo in _peaks(products, energies, least).tolist()
+    ], energies
 
 
 @kernel
 def block_sums(values: Samples1, antennas: int) -> tuple[Samples, Floats]:
-    """cᵦ and Σ |x|² for each block of interleaved `values`. A damaged block gives zeros."""
+    """cᵦ and Σ |x|² for each block of interleaved `values`. Damage is loud, and no period."""
     size = BLOCK_SAMPLES * antennas
     blocks = max(values.size // size - 1, 0)
     products, energies = np.empty(blocks, np.complex64), np.empty(blocks, np.float32)
@@ -58,7 +73,7 @@ def block_sums(values: Samples1, antennas: int) -> tuple[Samples, Floats]:
             energy += power(now)
         summed, level = total(product), total(energy)
         is_sound = abs(summed.real) + abs(summed.imag) + level < LARGEST_POWER
-        products[block], energies[block] = summed if is_sound else 0, level if is_sound else 0
+        products[block], energies[block] = (summed, level) if is_sound else (0j, LARGEST_POWER)
     return products, energies
 
 

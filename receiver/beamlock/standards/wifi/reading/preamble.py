@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Floats, Floats1, Indices1, Samples, Samples2
+from beamlock.coding.convolutional import GENERATORS, TAIL_BITS
+from beamlock.dtypes import Floats, Floats1, Indices1, Samples, Samples1, Samples2
+from beamlock.phy.spatial.combining import Combiner, maximum_ratio
+from beamlock.phy.spatial.single_user import fit_channel, null_others, smooth, smooth_under
+from beamlock.recovery.overlap.frame import ReadSamples
 from beamlock.simd.jit import kernel
-from beamlock.standards.wifi.air import Air
-from beamlock.standards.wifi.finding.long_training import Lock
+from beamlock.standards.wifi.finding.long_training import FrameTiming
 from beamlock.standards.wifi.ppdu.carriers import (
     FFT_SIZE,
     GUARD_SAMPLES,
@@ -18,19 +21,19 @@ from beamlock.standards.wifi.ppdu.carriers import (
     LONG_TRAINING_AT,
     SIGNAL_AT,
     SYMBOL_SAMPLES,
+    Carriers,
 )
-from beamlock.standards.wifi.ppdu.encoding import signal_spectra
 from beamlock.standards.wifi.ppdu.headers import Header, read_ht_field, read_legacy_field
 from beamlock.standards.wifi.ppdu.modes import BASE_MODE
 from beamlock.standards.wifi.reading.bits import header_field
-from beamlock.standards.wifi.reading.combining import Combiner, fit_channel, maximum_ratio
-from beamlock.standards.wifi.reading.smoothing import smooth
+from beamlock.standards.wifi.reading.channel_model import channel_model
 from beamlock.standards.wifi.reading.spectra import read_spectra
-from beamlock.standards.wifi.reading.suppressing import smooth_under, suppress
-from beamlock.standards.wifi.reading.tracking import Tracked, Tracker
+from beamlock.standards.wifi.reading.tracking import ForwardTracker
 
 DAMAGED = "header"
 """The kind of a frame whose header cannot be read."""
+NO_VARIANCES = np.zeros(FFT_SIZE, np.float32)
+"""Those of symbols that are known, or taken as known."""
 
 # Both long trainings, three symbols that may be headers, and the place of HT's training.
 _BODIES = np.array(
@@ -51,65 +54,86 @@ _TURNED_SHARE = 0.7
 # 802.11ax repeats L-SIG. Legacy data correlate this well with it once in a million frames.
 _REPEATED = 0.72
 # A header is this far from its codeword at an SINR of 3 dB. Noise is further from its nearest.
-_MOST_MISFIT = 0.45
+_CREDIBLE_MISFIT = 0.45
+# And this far at −1 dB, below which no frame passes.
+_MOST_MISFIT = 0.68
+# A later standard's frame has further trainings up to here, which look like a frame's start.
+_TRAININGS_SAMPLES = 2 * HT_TRAINING_AT
 
 
 class Preamble(NamedTuple):
-    lock: Lock
+    """A frame's trainings and headers, as they were read."""
+
+    timing: FrameTiming
     header: Header | str
     """Or the kind of a frame that is not handled."""
     stop: int
     """The sample at which it says that the frame ends."""
     fields: tuple[int, ...]
     """L-SIG, and HT-SIG if there is one."""
-    signals: Tracked
-    """The three symbols after the long training."""
+    misfit: float
+    """How far L-SIG lies from its codeword, from 0 to 1."""
     channel: Samples
     training_symbols: int
     """How many symbols `channel` was measured on."""
     time: int
     """When, from the frame's start."""
-    noise_powers: Floats
+    noise_power: float
+    """On a carrier of the long training."""
     combiner: Combiner
+    is_nulled: bool
 
+    @property
+    def sample(self) -> int:
+        return self.timing.sample
+
+    @property
+    def is_readable(self) -> bool:
+        return self.header != DAMAGED
+
+    @property
     def is_credible(self) -> bool:
-        """Whether L-SIG is more than the codeword that lies nearest to some noise."""
-        apart = self.signals.symbols[0] - signal_spectra(self.fields[0])[0]
-        # Each carrier counts alike, or a tone on one of them could pass for a header.
-        return bool(np.minimum(np.abs(apart[LEGACY.data]) ** 2, 1).mean() < _MOST_MISFIT)
+        """Whether its header is more than the codeword that lies nearest to some noise."""
+        return self.is_readable and self.misfit < _CREDIBLE_MISFIT
+
+    def has_training_at(self, sample: int) -> bool:
+        """Whether the further trainings of an HT frame, or a later standard's, may lie there."""
+        has_more = len(self.fields) > 1 or (self.is_readable and isinstance(self.header, str))
+        return has_more and self.sample < sample < min(self.sample + _TRAININGS_SAMPLES, self.stop)
 
 
-def read_preamble(air: Air, lock: Lock, *, careful: bool) -> Preamble:
-    """If `careful`, it suppresses what is on the air just before the frame and in its training."""
-    spectra = read_spectra(air, lock, _BODIES, lock.early_samples)
-    channel, noise_powers, _ = fit_channel(spectra[:2], _TRAININGS, _TRUST, spectra[0], 0.0)
-    others = None
-    if careful:
-        before = read_spectra(air, lock, _BEFORE, lock.early_samples)
+def read_preamble(read: ReadSamples, timing: FrameTiming, *, nulling: bool) -> Preamble:
+    """With `nulling`, it suppresses what is on the air before the frame and in its training."""
+    spectra = read_spectra(read, timing, _BODIES, timing.early_samples)
+    raw, noise_powers, _ = fit_channel(
+        spectra[:2], _TRAININGS, NO_VARIANCES, spectra[0], 0.0, _TRUST
+    )
+    before = read_spectra(read, timing, _BEFORE, timing.early_samples) if nulling else None
+
+    def train(raw: Samples, blocks: Samples, carriers: Carriers) -> tuple[Samples, Combiner]:
+        model = channel_model(carriers)
+        if before is None:
+            channel = smooth(raw, noise_powers * np.float32(1 / len(blocks)), model.basis)
+            return channel, Combiner(*maximum_ratio(channel, noise_powers))
         others = np.concatenate([before, (spectra[:1] - spectra[1:2]) * np.float32(0.5**0.5)])
-        channel = smooth_under(channel, others, 2, LEGACY)
-        others = np.concatenate([before, spectra[:2] - channel * LEGACY.training])
-        combiner = suppress(channel, others, LEGACY)
-    else:
-        channel = smooth(channel, noise_powers * np.float32(0.5), LEGACY)
-        combiner = Combiner(*maximum_ratio(channel, noise_powers))
-    tracker = Tracker(_LEGACY_TIME, 2, combiner)
+        channel = smooth_under(raw, others * model.is_used, len(blocks), model)
+        others = np.concatenate([before, blocks - channel * carriers.training])
+        return channel, null_others(channel, others * model.is_used, model)
+
+    (channel, combiner), symbols, time = train(raw, spectra[:2], LEGACY), 2, _LEGACY_TIME
+    tracker = ForwardTracker(time, symbols, combiner)
     signals = tracker.follow(spectra[_SIGNALS], _SIGNAL_BODIES, combiner, _SIGNAL_PILOTS, None)
     header, length, fields = _read_signals(signals.symbols, combiner.precisions)
-    symbols, time = 2, _LEGACY_TIME
+    misfit = _misfit(signals.symbols[0], fields[0], BASE_MODE.places)
+    if not misfit < _MOST_MISFIT:
+        header, length = DAMAGED, LEGACY_DATA_AT
     if isinstance(header, Header) and header.mode.mcs is not None:
         # The sender may steer the rest of the frame otherwise.
-        symbols, time, channel = 1, int(_BODIES[-1]), spectra[-1] * HT.training
-        if others is None:
-            channel = smooth(channel, noise_powers, HT)
-            combiner = Combiner(*maximum_ratio(channel, noise_powers))
-        else:
-            channel = smooth_under(channel, others, 1, HT)
-            others = np.concatenate([others, spectra[-1:] - channel * HT.training])
-            combiner = suppress(channel, others, HT)
-    stop = lock.sample + length
+        channel, combiner = train(spectra[-1] * HT.training, spectra[-1:], HT)
+        symbols, time = 1, int(_BODIES[-1])
+    stop, noise_power = timing.sample + length, sum(noise_powers.tolist()) / len(noise_powers)
     return Preamble(
-        lock, header, stop, fields, signals, channel, symbols, time, noise_powers, combiner
+        timing, header, stop, fields, misfit, channel, symbols, time, noise_power, combiner, nulling
     )
 
 
@@ -161,3 +185,21 @@ def _soft_signals(
     first, third = powers[0, 0] + powers[1, 0], powers[0, 2] + powers[1, 2]
     scale = (first * (powers[0, 1] + powers[1, 1])) ** 0.5
     return soft, powers[1, 0] / first, powers[1, 2] / third, repeated / scale
+
+
+@kernel
+def _misfit(symbol: Samples1, field: int, places: Indices1) -> float:
+    """The mean of |z − x|² against L-SIG's codeword, with no carrier counting for more than 1.
+
+    Otherwise a tone on one of them could pass for a header.
+    """
+    register, summed = 0, 0.0
+    for bit in range(places.size):
+        if not bit % 2:
+            register = register >> 1 | (field >> bit // 2 & 1) << TAIL_BITS
+        taken, sent = register & GENERATORS[bit % 2], -1
+        while taken:
+            taken, sent = taken & taken - 1, -sent
+        value = symbol[places[bit]]
+        summed += min((value.real - sent) ** 2 + value.imag**2, 1.0)
+    return summed / places.size

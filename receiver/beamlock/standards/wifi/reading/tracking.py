@@ -20,6 +20,8 @@ from beamlock.dtypes import (
     Samples2,
     Samples3,
 )
+from beamlock.phy.kalman import Trend, predict, update
+from beamlock.phy.spatial.combining import Combiner
 from beamlock.simd.jit import kernel, subkernel
 from beamlock.simd.lanes import (
     LANES,
@@ -37,10 +39,8 @@ from beamlock.simd.maths import phasor
 from beamlock.simd.memory import broadcast, load, store, total
 from beamlock.standards.wifi.ppdu.carriers import FFT_SIZE, NUMBERS, SYMBOL_SAMPLES
 from beamlock.standards.wifi.ppdu.modes import Mode
-from beamlock.standards.wifi.reading.combining import Combiner
 
 _NUMBERS = NUMBERS.astype(np.float32)
-_VALUE, _RATE, _VARIANCE, _COVARIANCE, _RATE_VARIANCE, _TIME = range(6)
 # Random walks, as variances for each sample. A cheap oscillator wanders by 1.5° in a symbol.
 _PHASE_WALK = math.radians(1.5) ** 2 / SYMBOL_SAMPLES
 _SLOPE_WALK = 1e-11
@@ -51,7 +51,9 @@ _SETTLING_CARRIERS = 0.003
 _RMS_CARRIER = 16
 
 
-class Tracked(NamedTuple):
+class TrackedSymbols(NamedTuple):
+    """Combined symbols, and what the tracker made of them."""
+
     symbols: Samples
     """[symbol, bin], unbiased, with the turn undone."""
     decisions: Samples
@@ -63,26 +65,32 @@ class Tracked(NamedTuple):
     """The pilots' mean amplitude, which falls to 0 where the frame has ended."""
 
     @staticmethod
-    def join(parts: "list[Tracked]") -> "Tracked":
+    def join(parts: "list[TrackedSymbols]") -> "TrackedSymbols":
         symbols, decisions, turns, distances, gains = zip(*parts, strict=True)
         arrays = np.concatenate(symbols), np.concatenate(decisions), np.concatenate(turns)
-        return Tracked(*arrays, sum(distances), min(gains))
+        return TrackedSymbols(*arrays, sum(distances), min(gains))
 
 
-class Tracker:
+class ForwardTracker:
+    """Keeps the two filters from one run of symbols to the next."""
+
     def __init__(self, time: int, training_symbols: int, combiner: Combiner) -> None:
         """The combiner's channel was measured at `time`, on so many symbols."""
-        self._state = _first_state(time, training_symbols, combiner.precisions)
+        variance = 1 / (training_symbols * sum(combiner.precisions.tolist()) + 1e-9)
+        rate_variance = 4 * variance / FFT_SIZE**2 + (_SETTLING_CARRIERS * math.tau / FFT_SIZE) ** 2
+        phase = Trend(0, 0, variance, 0, rate_variance)
+        slope = Trend(0, 0, variance / _RMS_CARRIER**2, 0, _CLOCK_VARIANCE)
+        self._trends, self._time = np.array((*phase, *slope)).reshape(2, -1), time
 
     @property
     def cfo(self) -> float:
         """What the preamble's estimate had left."""
-        return float(self._state[0, _RATE]) * FFT_SIZE / math.tau
+        return float(self._trends[0, 1]) * FFT_SIZE / math.tau
 
     @property
     def drift_samples(self) -> int:
         """How much later than at first the symbols now arrive."""
-        drift = -float(self._state[1, _VALUE]) * FFT_SIZE / math.tau
+        drift = -float(self._trends[1, 0]) * FFT_SIZE / math.tau
         return round(drift) if abs(drift) < FFT_SIZE else 0
 
     def follow(
@@ -92,42 +100,18 @@ class Tracker:
         combiner: Combiner,
         pilots: Samples,
         mode: Mode | None,
-    ) -> Tracked:
+    ) -> TrackedSymbols:
         """Without a `mode`, only the pilots are trusted."""
         bits, step = (mode.bits_per_carrier, mode.half_spacing) if mode else (0, 1.0)
-        return Tracked(*follow(spectra, times, *combiner, pilots, bits, step, self._state))
-
-
-@kernel
-def _first_state(time: int, training_symbols: int, precisions: Floats1) -> Doubles:
-    state, information = np.zeros((2, _TIME + 1)), 1e-9
-    for precision in precisions:
-        information += training_symbols * precision
-    settling = _SETTLING_CARRIERS * math.tau / FFT_SIZE
-    state[0, _VARIANCE], state[1, _VARIANCE] = 1 / information, 1 / information / _RMS_CARRIER**2
-    state[0, _RATE_VARIANCE] = 4 / information / FFT_SIZE**2 + settling**2
-    state[1, _RATE_VARIANCE] = _CLOCK_VARIANCE
-    state[0, _TIME] = state[1, _TIME] = time
-    return state
+        before, self._time = self._time, int(times[-1])
+        return TrackedSymbols(
+            *follow(spectra, times, *combiner, pilots, bits, step, self._trends, before)
+        )
 
 
 @subkernel
-def _predict(state: Doubles, time: int, walk: float) -> None:
-    elapsed, state[_TIME] = time - state[_TIME], time
-    state[_VALUE] += elapsed * state[_RATE]
-    state[_VARIANCE] += elapsed * (2 * state[_COVARIANCE] + elapsed * state[_RATE_VARIANCE] + walk)
-    state[_COVARIANCE] += elapsed * state[_RATE_VARIANCE]
-
-
-@subkernel
-def _update(state: Doubles, error: float, information: float) -> None:
-    share = information / (1 + information * state[_VARIANCE])
-    gain, rate_gain = state[_VARIANCE] * share, state[_COVARIANCE] * share
-    state[_VALUE] += gain * error
-    state[_RATE] += rate_gain * error
-    state[_RATE_VARIANCE] -= rate_gain * state[_COVARIANCE]
-    state[_COVARIANCE] *= 1 - gain
-    state[_VARIANCE] *= 1 - gain
+def _trend(row: Doubles) -> Trend:
+    return Trend(row[0], row[1], row[2], row[3], row[4])
 
 
 @subkernel
@@ -144,17 +128,22 @@ def follow(
     pilots: Samples2,
     bits: int,
     step: float,
-    state: Doubles2,
+    trends: Doubles2,
+    time: int,
 ) -> tuple[Samples, Samples, Samples, float, float]:
-    """`Tracked`, for z = Σ weights[antenna, bin]·spectra[symbol, antenna, bin]."""
+    """`TrackedSymbols`, for z = Σ weights[antenna, bin]·spectra[symbol, antenna, bin].
+
+    `trends` are φ's and τ's at `time`, and are brought up to date.
+    """
     count, antennas, _ = spectra.shape
     out = np.empty((3, count, FFT_SIZE), np.complex64)
     combined = np.empty(FFT_SIZE, np.complex64)
     top = step * ((1 << (bits + 1) // 2) - 1)
-    phase, slope, distance, pilot_sum = state[0], state[1], 0.0, 0.0
+    phase, slope, distance, pilot_sum = _trend(trends[0]), _trend(trends[1]), 0.0, 0.0
     for n in range(count):
-        _predict(phase, times[n], _PHASE_WALK)
-        _predict(slope, times[n], _SLOPE_WALK)
+        elapsed, time = float(times[n] - time), times[n]
+        phase = predict(phase, elapsed, _PHASE_WALK, 0.0)
+        slope = predict(slope, elapsed, _SLOPE_WALK, 0.0)
         for at in range(0, FFT_SIZE, LANES):
             z = broadcast(0j)
             for antenna in range(antennas):
@@ -165,12 +154,9 @@ def follow(
             match = broadcast(0j)
             tilt = energy = leverage = misfit = used = apart = broadcast(0.0)
             for at in range(0, FFT_SIZE, LANES):
-                number, precision, pilot = (
-                    load(_NUMBERS, at),
-                    load(precisions, at),
-                    load(pilots, n, at),
-                )
-                turn = phasor(number * slope[_VALUE] + phase[_VALUE] % math.tau)
+                number, precision = load(_NUMBERS, at), load(precisions, at)
+                pilot = load(pilots, n, at)
+                turn = phasor(number * slope.value + phase.value % math.tau)
                 z, is_pilot = load(combined, at) * conj(turn), power(pilot)
                 is_used = smaller(precision * 1e30, 1)
                 is_data = is_used * (1 - is_pilot) * (1.0 if bits else 0.0)
@@ -194,12 +180,10 @@ def follow(
                 distance, pilot_sum = distance + total(apart), pilot_sum + matched.real / known
                 continue
             # A symbol that lies further from its decisions than the combiner expects tells less.
-            belief, reach = (
-                2 / max(total(misfit) / (total(used) + 1e-30), 1.0),
-                total(leverage) + 1e-30,
-            )
-            _update(
-                phase, math.atan2(matched.imag, matched.real), belief * min(known, abs(matched))
-            )
-            _update(slope, total(tilt) / reach, belief * reach)
+            belief = 2 / max(total(misfit) / (total(used) + 1e-30), 1.0)
+            angle, reach = math.atan2(matched.imag, matched.real), total(leverage) + 1e-30
+            phase = update(phase, angle, 1 / (belief * min(known, abs(matched)) + 1e-30))
+            slope = update(slope, total(tilt) / reach, 1 / (belief * reach + 1e-30))
+    for at in range(len(phase)):
+        trends[0, at], trends[1, at] = phase[at], slope[at]
     return out[0], out[1], out[2], distance, pilot_sum / count

@@ -1,0 +1,114 @@
+"""From a frame's samples to one user's spectra, and from its symbols back to samples."""
+
+import math
+
+import numpy as np
+
+from beamlock.dtypes import Indices1, Samples, Samples1, Samples2
+from beamlock.phy.grid import ResourceGrid
+from beamlock.simd.fft import fft, slot_of, twiddle_factors
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import LANES
+from beamlock.simd.maths import fill_rotation
+from beamlock.simd.memory import load, store, transpose
+
+
+def to_spectra(
+    grid: ResourceGrid,
+    samples: Samples,
+    first: int,
+    cfo: float,
+    gain: float,
+    *,
+    early_samples: int = 0,
+    turn_cfo: float = 0.0,
+) -> Samples:
+    """[block, antenna, carrier] of `samples[instant, antenna]`, which begin `first` into the frame.
+
+    Zeros fill the carriers up to whole vectors. `cfo` is undone within each block, about its
+    centre, and `turn_cfo` from block to block. Each window reaches `early_samples` into its
+    prefix, which leaves no phase slope.
+    """
+    twiddles, slots = twiddle_factors(grid.fft_size), slot_of(grid.fft_size)[grid.bins]
+    return _transform(
+        samples, first, grid.starts, early_samples, cfo, turn_cfo, gain, twiddles, slots
+    )
+
+
+def to_samples(grid: ResourceGrid, sent: Samples, cfo: float) -> Samples:
+    """The frame that holds `sent[block, carrier]`, whose blocks are turned as they arrived.
+
+    Each prefix reaches back to the block before it in time. `cfo` is put on within each block.
+    """
+    return _join_blocks(grid.to_time(sent), grid.starts, np.argsort(grid.starts), cfo)
+
+
+@kernel
+def _transform(
+    samples: Samples2,
+    first: int,
+    starts: Indices1,
+    early: int,
+    cfo: float,
+    turn_cfo: float,
+    gain: float,
+    twiddles: Samples1,
+    slots: Indices1,
+) -> Samples:
+    """A lane takes one antenna of one block, so that few antennas waste none."""
+    size, antennas, values = twiddles.size, samples.shape[1], samples.reshape(-1)
+    if starts.min() - early < first or starts.max() - early + size > first + len(samples):
+        raise IndexError("a block lies outside the samples")
+    spectra = np.empty((starts.size, antennas, slots.size + -slots.size % LANES), np.complex64)
+    columns = spectra.reshape(-1, spectra.shape[2])
+    ramp, phases = np.empty(size, np.complex64), np.zeros(LANES, np.complex64)
+    fill_rotation(ramp, -cfo)
+    gathered, rows = (
+        np.zeros((size, 2 * LANES), np.complex64),
+        np.empty((size, 2, LANES), np.float32),
+    )
+    tile, turned = np.empty((LANES, 2, LANES), np.float32), np.empty((LANES, 2, LANES), np.float32)
+    for column in range(0, len(columns), LANES):
+        lane, lanes = 0, min(LANES, len(columns) - column)
+        while lane < lanes:
+            block, antenna = divmod(column + lane, antennas)
+            count = min(antennas - antenna, lanes - lane)
+            angle = math.tau * (cfo * early - turn_cfo * starts[block]) / size
+            phases[lane : lane + count] = gain * complex(math.cos(angle), math.sin(angle))
+            for n in range(size):
+                at = (starts[block] - early - first + n) * antennas + antenna
+                # What a whole vector takes in excess, the next block overwrites.
+                if count > 1 and at + LANES <= values.size:
+                    store(load(values, at), gathered, n, lane)
+                else:
+                    for k in range(count):
+                        gathered[n, np.uint64(lane + k)] = values[np.uint64(at + k)]
+            lane += count
+        row = -early % size
+        for n in range(size):
+            store(load(gathered, n, 0) * load(phases, 0) * ramp[n], rows, row)
+            row = row + 1 if row + 1 < size else 0
+        fft(rows, twiddles)
+        for at in range(0, slots.size, LANES):
+            for k in range(LANES):
+                value = load(rows, slots[min(at + k, slots.size - 1)])
+                store(value * (1.0 if at + k < slots.size else 0.0), tile, k)
+            for part in range(0, 2 * LANES, LANES):
+                transpose(tile, part, 2 * LANES, LANES, turned, part, 2 * LANES)
+            for lane in range(lanes):
+                store(load(turned, lane), columns, column + lane, at)
+    return spectra
+
+
+@kernel
+def _join_blocks(blocks: Samples2, starts: Indices1, order: Indices1, cfo: float) -> Samples:
+    size, at = blocks.shape[1], 0
+    signal = np.empty(starts[order[-1]] + size, np.complex64)
+    step = np.exp(1j * math.tau * cfo / size)
+    for block in order:
+        turn = np.exp(1j * math.tau * cfo / size * (at - starts[block] - (size - 1) / 2))
+        n = (at - starts[block]) % size
+        while at < starts[block] + size:
+            signal[at] = blocks[block, n] * turn
+            at, n, turn = at + 1, n + 1 if n + 1 < size else 0, turn * step
+    return signal

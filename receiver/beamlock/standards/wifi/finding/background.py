@@ -1,0 +1,128 @@
+"""What is on the air when no frame is: DC, noise, and perhaps a steady interferer.
+
+It is learnt from probes of the time before a stretch, so that no later sample can change it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from beamlock.dtypes import Floats, Samples, Samples2, Samples3
+from beamlock.phy.spatial.whitening import gram, whiteners
+from beamlock.phy.training.whitened_beams import without_damage
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import LANES, power
+from beamlock.simd.maths import lower_median
+from beamlock.simd.memory import broadcast, load, store, total
+from beamlock.standards.wifi.finding.short_training import LARGEST_POWER
+from beamlock.standards.wifi.finding.whitened_search import in_beams
+from beamlock.standards.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES
+from beamlock.standards.wifi.stream import Stream
+
+SEGMENT_SAMPLES = 128
+"""A probe's length. The shortest pause between two frames holds a whole one."""
+# On air that is nine tenths busy, one stretch in a hundred has no quiet one among so many.
+_PROBES = 64
+# Less DC than this, against the scatter between the probes, is not worth a pass over the samples.
+_LEAST_DC = 2.0
+# The mean squared coherence between antennas that makes whitening worth its cost. One source
+# gives this when it is 5 dB under the noise.
+_COLOURED = 0.06
+_PROBED_ANTENNAS = 8
+
+
+class Background(NamedTuple):
+    """The quiet air."""
+
+    dc: Samples | None
+    """[antenna], if there is any to speak of."""
+    power: float
+    """At one antenna."""
+    whitener: Samples | None
+    """[antenna, beam], if even then power comes from some direction. It leaves a power near 1."""
+    settled: int
+    """No sample from here on has gone into it."""
+
+
+def learn_background(stream: Stream, start: int) -> Background:
+    """For the stretch at `start`. A stream's first samples have to stand in for its past."""
+    first = max(start - LONGEST_FRAME_SAMPLES, stream.first_sample)
+    settled = max(start, stream.first_sample + _PROBES * SEGMENT_SAMPLES)
+    past = stream.samples[first - stream.first_sample : settled - stream.first_sample]
+    segments, antennas = len(past) // SEGMENT_SAMPLES, past.shape[1]
+    if not segments:
+        return Background(None, math.inf, None, settled)
+    probes = past[: segments * SEGMENT_SAMPLES].reshape(segments, SEGMENT_SAMPLES, antennas)
+    probes, step = np.ascontiguousarray(probes), max(segments // _PROBES, 1)
+    if stream.calibrate:
+        joined = probes[::step].reshape(-1, antennas)
+        probes, step = stream.calibrate(joined, 0, len(joined)).reshape(-1, *probes.shape[1:]), 1
+    dc, powers = _levels(probes, step)
+    quietest, whitener = int(powers.argmin()), None
+    if _coherence(probes[quietest * step] - dc) > _COLOURED:
+        whitener = _whitener(probes[::step] - dc)
+    return Background(dc if dc.any() else None, float(powers[quietest]), whitener, settled)
+
+
+def _whitener(probes: Samples) -> Samples:
+    """Beside a loud source a frame adds little power, but it multiplies the determinant."""
+    samples = probes.reshape(-1, probes.shape[2])
+    if not np.vdot(samples, samples).real < LARGEST_POWER**0.5:
+        samples = without_damage(samples)
+    samples, beams = in_beams(samples)
+    grams = gram(samples.reshape(len(probes), SEGMENT_SAMPLES, -1))
+    filters = whiteners(grams / np.float32(SEGMENT_SAMPLES - grams.shape[1]), 0.0)
+    whitener: Samples = filters[np.log(filters.diagonal(0, 1, 2).real).sum(axis=1).argmax()]
+    return whitener if beams is None else beams @ whitener
+
+
+@kernel
+def _levels(probes: Samples3, step: int) -> tuple[Samples, Floats]:
+    """Each antenna's DC, or zeros, and the power around it in every `step`-th probe.
+
+    The DC is the median of the probes' means, which no one frame can sway.
+    """
+    count, (_, instants, antennas) = -(-len(probes) // step), probes.shape
+    means, powers = np.zeros((2 * antennas, count), np.float32), np.empty(count, np.float32)
+    sums = np.empty(LANES * antennas, np.complex64)
+    for probe in range(count):
+        values, energy = probes[probe * step].reshape(-1), broadcast(0.0)
+        for at in range(0, sums.size, LANES):
+            summed = broadcast(0j)
+            for row in range(at, values.size, sums.size):
+                summed, energy = summed + load(values, row), energy + power(load(values, row))
+            store(summed * (1 / instants), sums, at)
+        is_sound = total(energy) < LARGEST_POWER
+        powers[probe] = total(energy) / values.size if is_sound else LARGEST_POWER
+        for antenna in range(antennas if is_sound else 0):
+            mean = np.complex64(0)
+            for row in range(LANES):
+                mean += sums[np.uint64(row * antennas + antenna)]
+            means[2 * antenna, probe], means[2 * antenna + 1, probe] = mean.real, mean.imag
+    dc, scatters = np.empty(len(means), np.float32), np.zeros(count, np.float32)
+    for part in range(len(means)):
+        dc[part] = np.median(means[part])
+        scatters += (means[part] - dc[part]) ** 2
+    if not (dc**2).sum() > _LEAST_DC * lower_median(scatters, count) or count < _PROBED_ANTENNAS:
+        dc[:] = 0
+    for part in range(len(means)):
+        powers += dc[part] * (dc[part] - 2 * means[part]) / np.float32(antennas)
+    return dc.view(np.complex64), powers
+
+
+@kernel
+def _coherence(probe: Samples2) -> float:
+    """The mean of |ρ|² over the pairs of the first few antennas."""
+    antennas, summed = min(probe.shape[1], _PROBED_ANTENNAS), 0.0
+    energies = np.empty(antennas)
+    for one in range(antennas):
+        for other in range(one, -1, -1):
+            product = np.complex64(0)
+            for instant in range(len(probe)):
+                product += probe[instant, one] * probe[instant, other].conjugate()
+            if other == one:
+                energies[one] = product.real + 1e-60
+            else:
+                summed += abs(complex(product)) ** 2 / (energies[one] * energies[other])
+    return summed / max(antennas * (antennas - 1) // 2, 1)

@@ -1,0 +1,182 @@
+"""One 802.11 frame, as the remedies for overlaps take it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from beamlock.dtypes import Samples
+from beamlock.phy.ofdm import to_samples
+from beamlock.phy.spatial.single_user import Decisions, Refit, UserFit
+from beamlock.recovery.overlap.frame import ReadSamples, Reconstruction
+from beamlock.standards.wifi.finding.long_training import synchronize
+from beamlock.standards.wifi.finding.short_training import Candidate
+from beamlock.standards.wifi.finding.whitened_search import whitener_before
+from beamlock.standards.wifi.ppdu import mac
+from beamlock.standards.wifi.ppdu.carriers import (
+    FFT_SIZE,
+    GUARD_SAMPLES,
+    HT_TRAINING_AT,
+    NUMBERS,
+    SYMBOL_SAMPLES,
+)
+from beamlock.standards.wifi.ppdu.grid import frame_grid
+from beamlock.standards.wifi.ppdu.headers import Header
+from beamlock.standards.wifi.reading.channel_model import channel_model
+from beamlock.standards.wifi.reading.payload import Payload, combine_again, read_payload
+from beamlock.standards.wifi.reading.preamble import DAMAGED, NO_VARIANCES, Preamble, read_preamble
+
+# What a real transmitter's own distortion may leave on its worst symbol: −20 dB.
+_DISTORTION = 0.01
+# How much more than another a symbol may have left on it: a factor, and standard deviations.
+_OVER_TRAINING, _OVER_OTHERS = (1.3, 10.0), (1.5, 16.0)
+# A filter covers the guard, with room on both sides for the ringing of fractional delays.
+_TAPS, _LEAD_TAPS = 30, 8
+
+
+class Listing(NamedTuple):
+    """Which user an address belongs to."""
+
+    users: dict[bytes | None, int]
+    anyone: int | None
+    """The user who takes all the rest."""
+
+    def user_of(self, address: bytes | None) -> int | None:
+        return self.users.get(address, self.anyone)
+
+
+@dataclass(frozen=True, eq=False)
+class WifiFrame:
+    """A preamble, and the data behind it if its header is one that is handled. A `UserFrame`."""
+
+    preamble: Preamble
+    payload: Payload | None
+    listing: Listing
+
+    @classmethod
+    def read(cls, read: ReadSamples, preamble: Preamble, listing: Listing) -> Self:
+        header = preamble.header
+        payload = read_payload(read, preamble, header) if isinstance(header, Header) else None
+        return cls(preamble, payload, listing)
+
+    @property
+    def sample(self) -> int:
+        return self.preamble.timing.sample
+
+    @cached_property
+    def stop(self) -> int:
+        """A header that no checksum has confirmed may be wrong about that."""
+        payload = self.payload
+        if payload is None or len(payload.spectra) == payload.header.symbols:
+            return self.preamble.stop
+        return self.sample + int(payload.header.bodies()[len(payload.spectra)])
+
+    @cached_property
+    def address(self) -> bytes | None:
+        """Only a checksum makes it certain. A damaged frame goes by what it says."""
+        passed, failed = self.payload.packets if self.payload else ({}, {})
+        return next(filter(None, map(mac.transmitter, (passed or failed).values())), None)
+
+    @property
+    def has_packets(self) -> bool:
+        return self.payload is not None and bool(self.payload.packets.passed)
+
+    @cached_property
+    def user(self) -> int | None:
+        return self.listing.user_of(self.address) if self.has_packets else None
+
+    @property
+    def packets(self) -> int:
+        return 0 if self.user is None or not self.payload else len(self.payload.packets.passed)
+
+    @property
+    def passed(self) -> bool:
+        return self.payload is not None and self.payload.passed
+
+    @property
+    def is_mendable(self) -> bool:
+        if self.payload is None:
+            return self.preamble.header == DAMAGED
+        return not self.payload.passed and (self.user is not None or not self.has_packets)
+
+    @property
+    def is_nulled(self) -> bool:
+        return self.preamble.is_nulled
+
+    @cached_property
+    def error_power(self) -> float:
+        if self.payload is None:
+            return math.inf
+        tracked, carriers = self.payload.tracked, self.payload.header.mode.carriers
+        return tracked.distance / (len(tracked.symbols) * carriers.data.size)
+
+    @cached_property
+    def fit(self) -> UserFit:
+        """On the slicer's decisions, which need no encoding."""
+        assert self.payload is not None
+        return self.with_symbols(self.payload.tracked.decisions).fit()
+
+    @cached_property
+    def may_hide_another(self) -> bool:
+        """Unless every symbol has as much left on it as the training had, and as the others."""
+        if not self.passed:
+            return True
+        channel, powers = self.fit.channel, self.fit.block_powers.tolist()
+        scatter = (FFT_SIZE * len(channel)) ** -0.5
+        over_training = (
+            _OVER_TRAINING[0] + _OVER_TRAINING[1] * scatter
+        ) * self.preamble.noise_power
+        over_others = (_OVER_OTHERS[0] + _OVER_OTHERS[1] * scatter) * min(powers)
+        distortion = _DISTORTION * float(np.vdot(channel, channel).real) / channel.size
+        return not max(powers) < min(over_training, over_others) + distortion
+
+    def read_again(self, read: ReadSamples) -> Self:
+        near = Candidate(self.sample, self.preamble.timing.cfo, whitener_before(read, self.sample))
+        timing = synchronize(read, near)
+        if timing is None or abs(timing.sample - self.sample) > GUARD_SAMPLES:
+            timing = self.preamble.timing
+        return self.read(read, read_preamble(read, timing, nulling=True), self.listing)
+
+    def decisions(self) -> Decisions:
+        assert self.payload is not None
+        return self.with_symbols(self.payload.sent)
+
+    def with_symbols(self, sent: Samples) -> Decisions:
+        payload, preamble = self.payload, self.preamble
+        assert payload is not None
+        trained = preamble.channel, float(preamble.training_symbols)
+        model, arrived = channel_model(payload.header.mode.carriers), sent * payload.tracked.turns
+        return Decisions(payload.spectra, arrived, NO_VARIANCES, *trained, model)
+
+    def decode_with(self, decisions: Decisions, refit: Refit) -> Self:
+        assert self.payload is not None
+        return replace(self, payload=combine_again(self.payload, self.preamble, refit))
+
+    def rebuild(self) -> list[Reconstruction]:
+        payload, preamble = self.payload, self.preamble
+        assert payload is not None
+        turns, middle = payload.tracked.turns, FFT_SIZE // 2
+        grid, data = (
+            frame_grid(payload.header, preamble.fields, len(turns)),
+            slice(1, 1 + len(turns)),
+        )
+        # The tracker's phase starts from zero at the training, and its rate holds before that.
+        cycles = (payload.cfo - preamble.timing.cfo) * (grid.starts - preamble.time)
+        cycles[data] = 0
+        cycles += preamble.timing.cfo * grid.starts
+        sent, starts = grid.users[0].known.copy(), grid.starts.copy()
+        sent[data] = payload.sent * turns
+        sent *= np.exp(1j * math.tau / FFT_SIZE * cycles)[:, None]
+        # The clock's drift turns the carriers. Its whole samples must move the symbols instead.
+        slopes = np.nan_to_num(np.angle(turns[:, middle] * turns[:, middle + 1].conj()))
+        if (late := np.rint(slopes * (FFT_SIZE / math.tau)).astype(np.int64)).any():
+            starts[data] += late
+            sent[data] *= np.exp(1j * math.tau / FFT_SIZE * np.outer(late, NUMBERS + payload.cfo))
+        signal = to_samples(replace(grid, starts=starts), sent, payload.cfo)
+        # An HT frame's sender may change its steering after the legacy part.
+        split = 0 if payload.header.mode.mcs is None else HT_TRAINING_AT - SYMBOL_SAMPLES
+        parts = ((split, signal[split:]), (0, signal[:split]))
+        first = self.sample - _LEAD_TAPS
+        return [Reconstruction(first + at, part, _TAPS) for at, part in parts if part.size]

@@ -1,0 +1,62 @@
+"""The samples that a stretch may read: calibrated, and free of DC and of damage."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from beamlock.antennas.window import WindowReader
+from beamlock.dtypes import Samples
+from beamlock.phy.training.whitened_beams import without_damage
+
+# Calm samples stay far below this, and single precision can still square what does.
+_MOST_ENERGY = 1e24
+_DC_ROW_SAMPLES = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """A piece of the array's stream. Windows are [instant, antenna], with zeros beyond it."""
+
+    samples: Samples
+    first_sample: int
+    calibrate: WindowReader | None
+    dc_row: Samples | None = None
+    """The antennas' offsets, many times over: NumPy is slow to broadcast over a few antennas."""
+
+    @property
+    def stop(self) -> int:
+        return self.first_sample + len(self.samples)
+
+    def until(self, stop: int) -> "Stream":
+        samples = self.samples[: max(stop - self.first_sample, 0)]
+        return Stream(samples, self.first_sample, self.calibrate, self.dc_row)
+
+    def without_dc(self, offsets: Samples) -> "Stream":
+        return replace(self, dc_row=np.tile(offsets, _DC_ROW_SAMPLES))
+
+    def raw(self, first: int, count: int) -> Samples:
+        """Calibrated, with nothing taken out."""
+        at = first - self.first_sample
+        if self.calibrate:
+            return self.calibrate(self.samples, at, count)
+        window = self.samples[max(at, 0) : max(at + count, 0)]
+        if len(window) == count:
+            return window
+        padded = np.zeros((count, window.shape[1]), np.complex64)
+        padded[max(-at, 0) :][: len(window)] = window
+        return padded
+
+    def unchecked(self, first: int, count: int) -> Samples:
+        """With any damage left in, for a scan that would otherwise pass over it twice."""
+        window, row = self.raw(first, count), self.dc_row
+        if row is not None:
+            window = window.copy()
+            there = window[max(self.first_sample - first, 0) : max(self.stop - first, 0)].ravel()
+            whole = there.size - there.size % row.size
+            there[:whole].reshape(-1, row.size)[:] -= row
+            there[whole:] -= row[: there.size - whole]
+        return window
+
+    def read(self, first: int, count: int) -> Samples:
+        window = self.unchecked(first, count)
+        return window if np.vdot(window, window).real < _MOST_ENERGY else without_damage(window)
