@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from beamlock.phy.spatial.beams import noise_floor, strongest_beams
-from beamlock.phy.spatial.canceller import fit_echo
+from beamlock.phy.spatial.canceller import fit_contribution
 from beamlock.phy.spatial.covariance import padded
 from beamlock.phy.spatial.mvdr import combine, mvdr
 
@@ -31,11 +31,11 @@ def test_the_combiner_equals_its_formula(beams):
 def test_silence_gives_finite_weights():
     silence = np.zeros((2, 8, 4), np.complex64)
     assert all(np.isfinite(part).all() for part in mvdr(silence[0], silence, 2))
-    assert not fit_echo(silence[0], silence[0, :, 0], 3).any()
+    assert not fit_contribution(silence[0], silence[0, :6, 0].copy()).any()
     assert noise_floor(silence[0, :4], 100) == 0
 
 
-@pytest.mark.parametrize(("instants", "taps"), [(3000, 30), (2900, 30), (3100, 7), (40, 1)])
+@pytest.mark.parametrize(("instants", "taps"), [(3000, 30), (2977, 7), (2971, 1)])
 def test_the_echo_is_the_least_squares_fit(instants, taps):
     rng = np.random.default_rng(0)
     signal, samples = normal(rng, 2971), normal(rng, instants, 3)
@@ -43,7 +43,7 @@ def test_the_echo_is_the_least_squares_fit(instants, taps):
     delayed = np.stack([np.roll(line, lag)[:instants] for lag in range(taps)], axis=1)
     samples += delayed @ normal(rng, taps, 3)
     expected = delayed @ np.linalg.lstsq(delayed, samples)[0]
-    np.testing.assert_allclose(fit_echo(samples, signal, taps), expected, atol=1e-3)
+    np.testing.assert_allclose(fit_contribution(samples, signal), expected, atol=1e-3)
 
 
 def test_the_strongest_beams_hold_a_weak_and_brief_signal_too():
