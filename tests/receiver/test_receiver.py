@@ -148,14 +148,15 @@ def test_dc_is_removed_even_where_a_carrier_sits_on_it(dc):
 
 def test_skipped_retries_are_reported():
     samples = stream(CONFIG, [0], FRAME + 9, amplitude=1.0)
-    frame = FrameDecoder(CONFIG).decode(samples, 0, 0, Options(retries=False))
+    hurried = Options(symbols=True, may_retry=lambda: False)
+    frame = FrameDecoder(CONFIG).decode(samples, 0, 0, hurried)
     assert frame.retries_skipped
     assert [user.crc_ok for user in frame.users] == [False, False]
 
 
 def test_the_rough_attempt_costs_no_packet_when_retries_are_skipped():
     samples, truths = small_capture()
-    decoder, hurried = FrameDecoder(small_config()), Options(retries=False)
+    decoder, hurried = FrameDecoder(small_config()), Options(may_retry=lambda: False)
     for truth in truths:
         frame = decoder.decode(samples, 0, truth.start, hurried)
         assert [user.payload for user in frame.users] == [user.payload for user in truth.users]

@@ -10,6 +10,8 @@ from beamlock.dtypes import Floats, Samples
 # Beyond this an eigendecomposition costs more than the rest of the frame.
 _MOST_EIGENBEAMS = 256
 _INSTANTS_PER_ANTENNA = 16
+# Up to here a matrix product is quicker than NumPy's FFT.
+_MOST_DENSE_BEAMS = 32
 
 
 class Basis(NamedTuple):
@@ -18,6 +20,13 @@ class Basis(NamedTuple):
     forward: Samples
     back: Samples
     is_fft: bool = False
+
+    def apply(self, samples: Samples, scale: float) -> Samples:
+        """[..., antenna] to [..., beam], times `scale`, for a shape that no FFT is planned for."""
+        if self.is_fft and len(self.forward) > _MOST_DENSE_BEAMS:
+            return np.fft.fft(samples * np.float32(scale), norm="ortho").astype("F", copy=False)
+        beams: Samples = samples @ (self.forward * np.float32(scale))
+        return beams
 
 
 class Bases:

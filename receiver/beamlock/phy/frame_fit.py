@@ -1,50 +1,43 @@
-"""What the heard users' decisions say of their channels."""
+"""What decoded users' decisions say of their channels at the antennas."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.config import Config
-from beamlock.dtypes import Doubles, Floats, Samples
-from beamlock.phy.channel_fit import ChannelFit, fit_channels
+from beamlock.dtypes import Samples
+from beamlock.phy.channel_fit import ChannelFit, Guesses
 from beamlock.phy.delay_basis import delay_model
 from beamlock.phy.grid import ResourceGrid
-from beamlock.phy.user_decoder import UserDecoder
-from beamlock.standards.native.methods.method import Heard
-
-
-class Guesses(NamedTuple):
-    """As `fit_channels` takes them."""
-
-    sent: Samples
-    variances: Floats
-    cfos: Doubles
+from beamlock.phy.user_decoder import DecodedUser, UserDecoder
 
 
 class FrameFitter:
-    def __init__(self, config: Config, grid: ResourceGrid, decoders: list[UserDecoder]) -> None:
-        self._config, self._grid = config, grid
-        self._decoders = {user.id: each for user, each in zip(config.users, decoders, strict=True)}
+    """`ChannelFit` for the users of a grid, over all of its delays."""
+
+    def __init__(self, grid: ResourceGrid, decoders: Sequence[UserDecoder]) -> None:
+        self._grid, self._decoders = grid, {decoder.id: decoder for decoder in decoders}
 
     @cached_property
     def delay_basis(self) -> Samples:
-        return delay_model(self._grid, self._config.taps)[0]
+        return delay_model(self._grid, self._grid.taps)[0]
 
-    def decoder_of(self, heard: Heard) -> UserDecoder:
-        return self._decoders[heard.equalized.user]
+    def decoder_of(self, user: DecodedUser) -> UserDecoder:
+        return self._decoders[user.equalized.user]
 
-    def blocks(self, frame: Samples) -> Samples:
-        """`frame[instant, antenna]` as [block, instant, antenna], without prefixes."""
-        waveform = self._config.waveform
-        blocks = frame.reshape(-1, waveform.block_samples, frame.shape[1])
-        return blocks[:, waveform.cyclic_prefix :]
-
-    def guesses(self, heard: list[Heard]) -> Guesses:
-        guesses = [self.decoder_of(each).sent(each.decoded) for each in heard]
+    def guesses(self, users: Sequence[DecodedUser], caution: float = 1.0) -> Guesses:
+        guesses = [self.decoder_of(each).sent(each.decoded, caution) for each in users]
         sent, variances = map(np.array, zip(*guesses, strict=True))
-        return Guesses(sent, variances, np.array([each.decoded.cfo for each in heard]))
+        return Guesses(sent, variances, np.array([each.decoded.cfo for each in users]))
 
     def __call__(self, frame: Samples, guesses: Guesses) -> ChannelFit:
-        """From as many blocks as `frame[instant, antenna]` and the guesses hold."""
-        return fit_channels(self.blocks(frame), self._grid.bins, self.delay_basis, *guesses)
+        """`frame` is [instant, antenna]."""
+        bases = [self.delay_basis] * len(guesses.sent)
+        return ChannelFit(self._grid, self._grid.cut(frame), bases, guesses).converge()
+
+    def reconstruction(self, frame: Samples, users: Sequence[DecodedUser]) -> Samples:
+        """`frame` as its decisions and channels would make it, with 0 in the prefixes."""
+        expected = np.zeros_like(frame)
+        residual = self(frame, self.guesses(users)).residual
+        expected[self._grid.instants] = self._grid.cut(frame) - residual
+        return expected

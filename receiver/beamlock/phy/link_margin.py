@@ -17,6 +17,7 @@ _SAFE_DB, _SAFE_DB_A_BIT, _SAFE_DB_A_RATE = 10.0, 3.0, 7.0
 _LUCKY_BITS = 20.0
 # A code's luck grows with the root of its length: this is three standard deviations.
 _LUCKY_BITS_A_ROOT = 2.5
+_UNCODED_RATE = 0.95
 _SNRS_DB = np.arange(-20.0, 40.0, 0.5)
 _QUADRATURE_POINTS = 40
 
@@ -40,6 +41,8 @@ def equivocation(bits_per_symbol: int) -> Doubles:
 
 
 class LinkMargin:
+    """What SNR a code and a modulation need."""
+
     def __init__(self, code: Code, bits_per_symbol: int) -> None:
         rate = 8 * code.packet_bytes / code.frame_bits
         self.safe_snr = 10 ** (
@@ -47,6 +50,7 @@ class LinkMargin:
         )
         """After combining. A receiver that reaches this gains no packet by going on."""
         parity_bits = code.frame_bits - 8 * code.packet_bytes
+        self.has_code = rate < _UNCODED_RATE
         luck_bits = _LUCKY_BITS + _LUCKY_BITS_A_ROOT * math.sqrt(parity_bits)
         self._most_equivocation = (code.efficiency * parity_bits + luck_bits) / code.frame_bits
         self._bits_per_symbol = bits_per_symbol

@@ -12,8 +12,17 @@ from beamlock.phy.grid import Allocation, ResourceGrid
 from beamlock.simd.lanes import LANES
 from beamlock.simd.memory import vectors_for
 
+
+class Oscillators(NamedTuple):
+    """How far off the tracker expects them to be."""
+
+    clock_error: float
+    wander_rad2: float
+    """The variance that the phase gains in a block."""
+
+
 # Two cheap crystals, each off by 20 ppm.
-_CLOCK_ERROR = 40e-6
+USUAL = Oscillators(40e-6, math.radians(2.5) ** 2)
 
 
 class Track(NamedTuple):
@@ -53,7 +62,9 @@ class Tracker:
         self._table[tracking.SHARE] = (counts > 0) / np.maximum(counts, 1)
         self._has_pilots, self._data_symbols = bool(pilots.any()), max(int(is_data.sum()), 1)
 
-    def __call__(self, symbols: Samples, noise_variance: Floats, cfo: float) -> Track:
+    def __call__(
+        self, symbols: Samples, noise_variance: Floats, cfo: float, oscillators: Oscillators = USUAL
+    ) -> Track:
         """Follow `symbols[data block, active carrier]`, which turn by about `cfo`."""
         tracked, carriers, misfits, path, turn_rad, distance, error_power = tracking.follow(
             np.ascontiguousarray(symbols, np.complex64),
@@ -62,7 +73,8 @@ class Tracker:
             self._table,
             self._has_pilots,
             cfo * self._turn_per_cfo,
-            _CLOCK_ERROR * self._turn_per_cfo,
+            oscillators.clock_error * self._turn_per_cfo,
+            oscillators.wander_rad2,
         )
         evm = math.sqrt(distance / self._data_symbols)
         return Track(

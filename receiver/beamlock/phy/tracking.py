@@ -35,9 +35,7 @@ NUMBER, SHARE, WEIGHT, ERROR = range(4)
 # Rows of `path`: θ and τ.
 PHASE, SLOPE = range(2)
 
-# The forward pass expects this much wander in a block. The smoother then picks what it finds,
-# from these multiples of it.
-_WANDER_RAD2 = math.radians(2.5) ** 2
+# The smoother picks the wander that it finds, from these multiples of what was expected.
 _WANDER_CHOICES = (0.0, 0.02, 0.15, 0.6, 2.5, 10.0)
 # Akaike's price of the one more parameter, in −2·log likelihood.
 _WANDER_COST = 2.0
@@ -205,6 +203,7 @@ def follow(
     has_pilots: bool,
     turn_rad: float,
     drift_rad: float,
+    wander_rad2: float,
 ) -> tuple[Samples, Floats, Floats, Doubles, float, float, float]:
     """Track a frame, [data block, active carrier], and measure its errors.
 
@@ -223,7 +222,9 @@ def follow(
         if carriers[SHARE, at]:
             variance = min(max(noise_variance[at], _LEAST_VARIANCE), _MOST_VARIANCE)
             carriers[WEIGHT, at], used = 1 / variance, used + 1
-    turn_rad = _track(symbols, pattern, has_pilots, carriers, turn_rad, drift_rad, path)
+    turn_rad = _track(
+        symbols, pattern, has_pilots, carriers, turn_rad, drift_rad, wander_rad2, path
+    )
     distance, gain = _derotate(symbols, pattern, carriers, path, misfits)
     scale = 1 / min(max(gain, 1 / _MOST_GAIN), _MOST_GAIN)
     for block in range(blocks):
@@ -251,12 +252,13 @@ def _track(
     carriers: Floats,
     turn_rad: float,
     drift_rad: float,
+    wander_rad2: float,
     path: Doubles,
 ) -> float:
     """Fill `path[θ | τ, block]`, training included, and return θ's change per block.
 
     `turn_rad` is that change as the training block foretold it. `drift_rad` is the change of τ
-    per block that a bad sample clock would cause.
+    per block that a bad sample clock would cause, and `wander_rad2` the variance that θ gains.
     """
     information = slope_information = 1e-9
     for at in range(carriers.shape[1]):
@@ -268,10 +270,10 @@ def _track(
     phase_variances, slope_variances = np.empty_like(phases), np.empty_like(slopes)
     phases[0], phase_variances[0] = 0.0, 1 / information
     slopes[0], slope_variances[0] = 0.0, 1 / slope_information
-    phase = Trend(0.0, turn_rad, 1 / information, 0.0, turn_variance + _WANDER_RAD2)
+    phase = Trend(0.0, turn_rad, 1 / information, 0.0, turn_variance + wander_rad2)
     slope = Trend(0.0, 0.0, 1 / slope_information, 0.0, drift_rad * drift_rad)
     for i in range(1, phases.size):
-        phase = predict(phase, pattern.steps[i], _WANDER_RAD2, 0.0)
+        phase = predict(phase, pattern.steps[i], wander_rad2, 0.0)
         slope = predict(slope, pattern.steps[i], slope_wander, 0.0)
         guess, variance = phase.value, phase.variance
         # Step 0 is on the pilots alone.
@@ -289,7 +291,7 @@ def _track(
         phase = update(phase, phases[i] - phase.value, phase_variances[i])
         slope = update(slope, slopes[i] - slope.value, slope_variances[i])
     _smooth(slopes, slope_variances, pattern.steps, 0.0, drift_rad * drift_rad, slope_wander)
-    return _smooth(phases, phase_variances, pattern.steps, turn_rad, turn_variance, _WANDER_RAD2)
+    return _smooth(phases, phase_variances, pattern.steps, turn_rad, turn_variance, wander_rad2)
 
 
 @subkernel

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from beamlock.antennas.basis import Bases
 from beamlock.dtypes import Samples
-from beamlock.phy.channel_fit import fit_channels
+from beamlock.phy.channel_fit import ChannelFit, Guesses
 from beamlock.phy.delay_basis import delay_model
+from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.joint.sync import JointSync
 from beamlock.stages.detection import Estimate
 from beamlock.stages.grid import Grid, checked, resource_grid
@@ -48,9 +49,10 @@ def refit(grid: Grid, blocks: ArrayLike, tracked: Tracked) -> Estimate:
     )
     count = sent.shape[1]
     samples = checked("blocks", blocks, block=count, instant=grid.fft_size, antenna=None)
-    bins, basis = _delay_basis(grid)
+    frame_grid, basis = _delay_basis(grid)
     variances = tracked.decision_variances.sum(axis=1)
-    fit = fit_channels(samples, bins, basis, sent, variances, tracked.cfos)
+    guesses = Guesses(sent, variances, np.asarray(tracked.cfos))
+    fit = ChannelFit(frame_grid, samples, [basis] * len(sent), guesses).converge()
     left, antennas = fit.residual.reshape(-1, samples.shape[2]), samples.shape[2]
     # Few instants for each antenna give a rough covariance, which leans on white noise instead.
     prior = fit.noise_power * antennas * np.eye(antennas, dtype=np.float32)
@@ -68,6 +70,6 @@ def _synchronizer(
 
 
 @lru_cache(maxsize=8)
-def _delay_basis(grid: Grid) -> tuple[np.ndarray, Samples]:
+def _delay_basis(grid: Grid) -> tuple[ResourceGrid, Samples]:
     frame_grid = resource_grid(grid)
-    return frame_grid.bins, delay_model(frame_grid, frame_grid.taps)[0]
+    return frame_grid, delay_model(frame_grid, frame_grid.taps)[0]

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from beamlock.phy.channel_fit import _correlate, _subtract, fit_channels
+from beamlock.phy.channel_fit import ChannelFit, Guesses, _correlate, _subtract
+from beamlock.phy.grid import ResourceGrid, regular_starts
 from beamlock_tools.accuracy import select_rows
 from beamlock_tools.accuracy.measure import measure
 from beamlock_tools.simulator.channels import complex_normal
@@ -25,7 +26,8 @@ def test_the_fit_is_the_least_squares_solution(antennas):
     solution = np.linalg.lstsq(design, received)[0]
 
     blocks, certain = received.reshape(count, size, antennas), np.zeros((2, carriers.size), "f")
-    fit = fit_channels(blocks, carriers % size, basis.astype("F"), sent, certain, cfos)
+    grid = ResourceGrid(size, 0, carriers, regular_starts(count, size, 0), 4)
+    fit = ChannelFit(grid, blocks, [basis.astype("F")] * 2, Guesses(sent, certain, cfos)).converge()
     assert fit.channels == pytest.approx(basis @ solution[:8].reshape(2, 4, -1), abs=2e-3)
     assert fit.dc == pytest.approx(solution[8], abs=2e-3)
     assert fit.noise_power == pytest.approx(1e-4, rel=0.2)

@@ -5,7 +5,7 @@ import pytest
 
 from beamlock.recovery.aligned.burst import without_burst
 from beamlock.recovery.aligned.gain_step import step_by_power
-from beamlock.recovery.aligned.levels import level_changes, odd_stretch
+from beamlock.recovery.aligned.levels import level_changes, likeliest_span
 from beamlock_tools.accuracy import select_rows
 from beamlock_tools.accuracy.measure import measure
 from beamlock_tools.simulator import GainStep
@@ -28,15 +28,15 @@ def test_a_step_that_turns_one_radios_phase_too_is_undone():
     assert measure(row, frames=8).score.delivery == 1
 
 
-@pytest.mark.parametrize("stretch", [slice(700, 1000), slice(200, 450)])
+@pytest.mark.parametrize("span", [slice(700, 1000), slice(200, 450)])
 @pytest.mark.parametrize("gain", [0.35, 2.8])
-def test_a_step_is_placed_and_sized(stretch, gain):
+def test_a_step_is_placed_and_sized(span, gain):
     frame = complex_normal(np.random.default_rng(1), (1000, 8))
     assert not level_changes(frame.reshape(10, 100, 8), 100)
-    frame[stretch, 2:4] *= gain
+    frame[span, 2:4] *= gain
     assert level_changes(frame.reshape(10, 100, 8), 100)
-    found = odd_stretch(frame)
-    assert (found.start, found.stop) == pytest.approx((stretch.start, stretch.stop), abs=4)
+    found = likeliest_span(frame)
+    assert (found.start, found.stop) == pytest.approx((span.start, span.stop), abs=4)
     gains = step_by_power(frame, found).gains
     assert gains == pytest.approx([1, 1, gain, gain, 1, 1, 1, 1], rel=0.1)
 
@@ -48,5 +48,5 @@ def test_a_burst_goes_and_the_user_stays():
     frame = clean + complex_normal(rng, clean.shape, 1e-3)
     assert without_burst(frame, slice(500, 1000)) is None
     frame[500:1000] += complex_normal(rng, (500, 1), 100) * stranger
-    left = without_burst(frame, odd_stretch(frame)) - clean
+    left = without_burst(frame, likeliest_span(frame)) - clean
     assert np.mean(np.abs(left[500:1000]) ** 2) < 0.01

@@ -22,9 +22,9 @@ from beamlock.phy.grid import ResourceGrid
 from beamlock.simd.columns import product
 from beamlock.simd.fft import fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel, subkernel
-from beamlock.simd.lanes import LANES, power
+from beamlock.simd.lanes import LANES
 from beamlock.simd.maths import gather_rows, mix_rows
-from beamlock.simd.memory import broadcast, complex_lanes, load, store, total, vectors_for
+from beamlock.simd.memory import broadcast, complex_lanes, load, store, vectors_for
 
 _NO_MIXING = np.zeros((0, 0), np.complex64)
 # Up to here, moving blocks into their lanes one by one costs less than the idle lanes would.
@@ -96,11 +96,6 @@ class FrameBeams:
         prefix = self._grid.cyclic_prefix if self._grid.is_regular else 0
         _form(*weights, prefix, self._blocks, first_group, self._twiddles, self._tiles, out)
         return out
-
-    def moments(self, lanes: Floats) -> tuple[Samples, Floats]:
-        """Each beam's mean and variance over the frame."""
-        in_use = (np.arange(self.groups * LANES) < self._blocks).astype(np.float32)
-        return _moments(lanes, in_use / np.float32(self._blocks * self._grid.fft_size))
 
 
 @kernel
@@ -189,20 +184,3 @@ def _scatter(values: Floats, out: Floats, lane: int, fills: bool) -> None:
         else:
             at = np.uint64(lane)
             out[row, 0, at], out[row, 1, at] = values[0, row], values[1, row]
-
-
-@kernel
-def _moments(lanes: Floats5, weights: Floats1) -> tuple[Samples, Floats]:
-    """The mean and variance of each beam in `lanes[group, beam, instant]`, by `weights[block]`."""
-    groups, beams, rows = lanes.shape[:3]
-    means, variances = np.empty(beams, np.complex64), np.empty(beams, np.float32)
-    for b in range(beams):
-        first, second = broadcast(0j), broadcast(0.0)
-        for group in range(groups):
-            weight = load(weights, group * LANES)
-            for instant in range(rows - 1):
-                first += load(lanes, group, b, instant) * weight
-                second += power(load(lanes, group, b, instant)) * weight
-        means[b] = total(first)
-        variances[b] = total(second) - abs(means[b]) ** 2
-    return means, variances

@@ -109,29 +109,6 @@ def add_signals(operator: ChannelOperator, spectra: Floats5, beams: Floats5, wor
             _add_signal(operator, b, spectra[group], beams[group, b], work[0])
 
 
-@kernel
-def correlate(
-    beams: Floats5,
-    spectra: Floats5,
-    rotation: Samples1,
-    twiddles: Samples1,
-    out: Samples2,
-    work: Floats4,
-) -> None:
-    """out[beam, bin] = Σ over blocks of conj(symbol)·received, for the one user in `spectra`."""
-    sums = work[1]
-    for b in range(out.shape[0]):
-        for bin_ in range(twiddles.size):
-            store(broadcast(0j), sums, bin_)
-        for group in range(spectra.shape[0]):
-            _analyse(beams[group, b], rotation, twiddles, work[0])
-            for bin_ in range(twiddles.size):
-                product = conj(load(spectra, group, 0, bin_)) * load(work, 0, bin_)
-                store(load(sums, bin_) + product, sums, bin_)
-        for bin_ in range(twiddles.size):
-            out[b, bin_] = total(load(sums, bin_))
-
-
 @subkernel
 def _leak(operator: ChannelOperator, x: Floats, out: Floats, modes: Floats, work: Floats) -> None:
     """Add to `out` what the matched filter takes in from other users' modes."""

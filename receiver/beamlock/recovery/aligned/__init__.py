@@ -1,1 +1,38 @@
-"""Faults that lie outside the methods' model: found in a frame that failed, and taken out of it."""
+"""The remedies for a frame whose users arrived together, in the order in which they are tried.
+
+First come those that mend the samples, then those that look at them in another way, and last
+those that build on the decisions.
+"""
+
+from beamlock.recovery.aligned import (
+    burst,
+    doppler,
+    eigenbeams,
+    faint_taps,
+    gain_step,
+    impulse,
+    outliers,
+    refit,
+    restart,
+    retime,
+    retrack,
+    tones,
+    whiten,
+)
+
+REMEDIES = (
+    retrack.RETRACK,
+    doppler.FOLLOW_DOPPLER,
+    impulse.BLANK,
+    burst.NULL_BURST,
+    gain_step.UNDO_STEP,
+    gain_step.REFIT_STEP,
+    retime.RETIME,
+    eigenbeams.EIGENBEAMS,
+    whiten.WHITEN,
+    refit.REFIT,
+    tones.CANCEL_TONES,
+    faint_taps.DROP_FAINT_TAPS,
+    outliers.MOVE_OUTLIERS,
+    restart.RESTART,
+)

@@ -3,162 +3,182 @@
 Each block is detected with the predicted taps, and its decisions update them.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from beamlock.dtypes import Doubles, Floats, Samples
-from beamlock.phy.channel_fit import ChannelFit, cfo_rotations
+from beamlock.phy.channel_fit import ChannelFit, Guesses, cfo_rotations
 from beamlock.phy.constellation import half_spacing, nearest_points
-from beamlock.phy.frame_fit import FrameFitter, Guesses
-from beamlock.standards.native.layout import Layout
-from beamlock.standards.native.methods.method import Heard
+from beamlock.phy.grid import ResourceGrid
+from beamlock.phy.kalman import Trend, predict, update
+from beamlock.phy.statistics import quantile
+from beamlock.phy.user_decoder import DecodedUser
+from beamlock.recovery.aligned.state import AlignedFrame
+from beamlock.recovery.loop import Remedy
 
-# The data is at least this much worse than the training block foretold.
-_WORSE = 2.0
-# The first block's EVM is under this many half spacings. Random symbols give 0.82.
-_STARTS_WELL = 0.72
-# The filter is tuned for a Doppler spread that turns a path this far in a block. At twice as much
-# the second block's decisions are already wrong.
-_TURN_RAD = 0.2
+# Most of the frame's second half is this much worse than its first block, and than foretold.
+_WORSE = 1.5
+# Random symbols have an EVM of 0.82 half spacings. A user who stays near that for so many blocks
+# is lost, and does not come back.
+_LOST_EVM, _LOST_BLOCKS = 0.8, 3
+# The filter is tuned for a Doppler spread that turns a path this far in a block. At half as much
+# again, the second block's decisions are already wrong.
+_TURN_RAD = 0.3
 # Decisions are right in most places, and so tell this much less than a training block.
 _DECISION_NOISE = 2.0
 # A delay or direction that is empty in the training block may still come to hold this share.
 _LEAST_SHARE = 0.03
-# Each pass cuts what the CFOs leak between users and carriers by about 20 dB.
-_DETECTION_PASSES = 2
 # Undoing a smaller gain would only blow up a carrier that holds nothing.
 _LEAST_GAIN = 0.02
 
 
-class DopplerTracker:
-    def __init__(self, layout: Layout, fitter: FrameFitter, bits: dict[int, int]) -> None:
-        """`bits` are each user's bits a symbol, by its id."""
-        self._layout, self._fitter, self._bits = layout, fitter, bits
-        self._waveform = waveform = layout.waveform
-        self._turn_per_cfo = math.tau * waveform.block_samples / waveform.fft_size
+def _moving_rows(state: AlignedFrame) -> list[int] | None:
+    """The users who failed, and whose frames start well and then grow steadily worse."""
 
-    def shows_in(self, heard: Heard) -> bool:
-        """Whether this user's frame starts well, and then grows worse than it should."""
-        equalized, bits = heard.equalized, self._bits[heard.equalized.user]
-        if heard.decoded.error_power < _WORSE * equalized.noise_variance.mean():
-            return False
-        first = equalized.symbols[0, self._layout.data_positions]
-        first = first * np.exp(-1j * self._turn_per_cfo * equalized.cfo)
-        errors = first - nearest_points(first, bits)
-        return bool(
-            np.vdot(errors, errors).real < first.size * (_STARTS_WELL * half_spacing(bits)) ** 2
+    def grows(misfits: Floats) -> bool:
+        first, early, later = misfits[0], misfits[len(misfits) // 4], misfits[len(misfits) // 2 :]
+        # A step of the gain, or a burst, leaves the blocks before it alike.
+        return bool(early > _WORSE**0.5 * first and quantile(later, 0.25) > _WORSE * max(first, 1))
+
+    users = state.attempt.users
+    return [row for row in state.failed_rows if grows(users[row].decoded.misfits)] or None
+
+
+def _follow(state: AlignedFrame, rows: list[int]) -> AlignedFrame:
+    followed = _followed_symbols(state, rows)
+    if followed is None:
+        return state
+    users = state.attempt.users.copy()
+    for row in state.failed_rows:
+        again = replace(
+            users[row].equalized, symbols=followed[0][row], noise_variance=followed[1][row]
         )
+        decoded = state.receiver.fitter.decoder_of(users[row])(again)
+        if row in rows or decoded.contents:
+            users[row] = DecodedUser(again, decoded)
+    garbled = tuple(row for row in rows if row not in state.legible_rows)
+    return replace(state.refined(replace(state.attempt, users=users)), followed_rows=garbled)
 
-    def __call__(self, frame: Samples, heard: list[Heard]) -> list[Heard]:
-        """`heard`, with those who failed decoded again from `frame[instant, antenna]`."""
-        cfos = np.array([each.equalized.cfo for each in heard])
-        symbols, variances = self._follow(frame, heard, cfos)
-        again = []
-        for each, own_symbols, variance in zip(heard, symbols, variances, strict=True):
-            if not each.decoded.contents:
-                equalized = replace(each.equalized, symbols=own_symbols, noise_variance=variance)
-                each = Heard(equalized, self._fitter.decoder_of(each)(equalized))
-            again.append(each)
-        return again
 
-    def _follow(self, frame: Samples, heard: list[Heard], cfos: Doubles) -> tuple[Samples, Floats]:
-        """Unbiased symbols, [user, data block, carrier], and their variances, [user, carrier]."""
-        layout, users = self._layout, [each.equalized.user for each in heard]
-        sent = np.array([layout.training(user) for user in users])
-        pilots = np.array([layout.pilots(user) for user in users])
-        guesses = Guesses(sent[:, None], np.zeros(sent.shape, np.float32), cfos)
-        training, *blocks = np.split(frame, 1 + self._waveform.data_blocks)
-        first = self._fitter(training, guesses)
-        taps = _TapFilter(self._fitter.delay_basis, first)
-        rotations = cfo_rotations(cfos, self._waveform.fft_size)[:, :, None]
-        symbols = np.empty((len(users), len(blocks), sent.shape[1]), np.complex64)
-        variances = np.zeros(sent.shape, np.float32)
-        for index, block in enumerate(blocks):
-            body = block[self._waveform.cyclic_prefix :] - first.dc
-            noise_power = first.noise_power + taps.predict()
-            turns = np.exp(1j * self._turn_per_cfo * (index + 1) * cfos)[:, None]
-            predicted, _ = _detect(layout, body, rotations, taps.channels, noise_power)
-            for row, user in enumerate(users):
-                sent[row] = nearest_points(predicted[row] / turns[row], self._bits[user])
-            sent[:, layout.pilot_positions] = pilots[:, index]
-            sent *= turns
-            taps.update(self._fitter(block, guesses).channels)
-            symbols[:, index], variance = _detect(
-                layout, body, rotations, taps.channels, noise_power
-            )
-            variances += variance / len(blocks)
-        return symbols, variances
+def _followed_symbols(state: AlignedFrame, rows: list[int]) -> tuple[Samples, Floats] | None:
+    """Unbiased symbols, [user, data block, carrier], and their variances, [user, carrier].
+
+    None if it loses all the users in `rows`.
+    """
+    grid, fitter, users = state.receiver.grid, state.receiver.fitter, state.attempt.users
+    allocations = [fitter.decoder_of(user).allocation for user in users]
+    known = np.array([each.known for each in allocations])
+    is_data = np.array([each.is_data for each in allocations])
+    steps = np.array([half_spacing(each.bits_per_symbol) for each in allocations])
+    cfos, blocks = np.array([user.equalized.cfo for user in users]), grid.cut(state.samples)
+    guesses = Guesses(known[:, :1], np.zeros(known[:, 0].shape, np.float32), cfos)
+    first = ChannelFit(grid, blocks[:1], [fitter.delay_basis] * len(users), guesses).converge()
+    taps, link = _TapFilter(fitter.delay_basis, first), _Link(grid, cfos)
+    symbols, variances = np.empty_like(known), np.zeros(known[:, 0].shape, np.float32)
+    lost_blocks = np.zeros(len(users))
+    for index in range(1, len(blocks)):
+        noise_power = first.noise_power + taps.predict(grid.times[index] - grid.times[index - 1])
+        block, channels = (blocks[index] - first.dc).T, taps.channels
+        weights, variance = link.combiners(channels, noise_power)
+        turns = np.exp(1j * grid.turn_per_cfo * grid.times[index] * cfos).astype("F")[:, None]
+        seen = np.sum(weights * link.spectra(block), axis=1) / turns
+        points = [
+            nearest_points(y, each.bits_per_symbol)
+            for y, each in zip(seen, allocations, strict=True)
+        ]
+        sent = np.where(is_data[:, index], points, known[:, index]) * turns
+        left = link.spectra(block - link.signal(sent, channels))
+        change = taps.update(left * sent.conj()[:, None])
+        # With everyone's decisions cancelled, and through the channel as it is now known.
+        errors = np.sum(weights * (left - change * sent[:, None]), axis=1)
+        symbols[:, index] = sent + errors
+        variances += variance / (len(blocks) - 1)
+        evms = np.sqrt(np.mean(np.abs(seen - sent / turns) ** 2, axis=1))
+        lost_blocks = (lost_blocks + 1) * (evms > _LOST_EVM * steps)
+        if lost_blocks[rows].min() >= _LOST_BLOCKS:
+            return None
+    return symbols[:, 1:], variances
+
+
+class _Link:
+    """A block, [antenna, instant], is Σₖ E(φₖ)·Fᴴ·diag(xₖ)·Hₖ, with H[user, antenna, carrier]."""
+
+    def __init__(self, grid: ResourceGrid, cfos: Doubles) -> None:
+        self._grid, self._rotations = grid, cfo_rotations(cfos, grid.fft_size)[:, None]
+        self._derotations = self._rotations.conj() * np.float32(grid.carriers.size**0.5)
+
+    def signal(self, symbols: Samples, channels: Samples) -> Samples:
+        blocks = self._grid.to_time(symbols[:, None] * channels)
+        signal: Samples = np.sum(blocks * self._rotations, axis=0)
+        return signal
+
+    def spectra(self, block: Samples) -> Samples:
+        """As each user sees it: [user, antenna, carrier]."""
+        spectra = np.fft.fft(block * self._derotations, norm="forward").astype("F", copy=False)
+        return spectra.take(self._grid.bins, axis=2)
+
+    def combiners(self, channels: Samples, noise_power: float) -> tuple[Samples, Floats]:
+        """Unbiased LMMSE weights, like `channels`, and the variances that they leave.
+
+        Channels change slowly by carrier, so these null the other users wherever their CFOs lie.
+        """
+        by_carrier = np.ascontiguousarray(channels.transpose(2, 0, 1))
+        matched = by_carrier.conj()
+        noise = noise_power * self._grid.carriers.size / self._grid.fft_size
+        loading = np.eye(len(channels), dtype=np.float32) * np.float32(noise)
+        inverses = np.linalg.inv(matched @ by_carrier.swapaxes(1, 2) + loading)
+        gains = np.maximum(1 - np.einsum("skk->sk", inverses).real * np.float32(noise), _LEAST_GAIN)
+        weights = (inverses / gains[..., None]) @ matched
+        return weights.transpose(1, 2, 0), (1 / gains - 1).T
 
 
 class _TapFilter:
-    """A Kalman filter of value and rate for each [user, delay dimension, spatial eigenvector].
+    """A Kalman filter of value and rate for each [user, spatial eigenvector, delay dimension].
 
     The priors are the moments of Clarke's spectrum, ω²/2 for the rate and 3ω⁴/8 for its change,
     times the power that the training block shows there. So empty places gather no noise.
     """
 
     def __init__(self, basis: Samples, first: ChannelFit) -> None:
-        taps = basis.conj().T @ first.channels
-        strengths, self._directions = np.linalg.eigh(taps.conj().swapaxes(1, 2) @ taps)
-        self._basis, self._noise = basis, _DECISION_NOISE * first.noise_power
-        strengths = np.maximum(strengths - self._noise * basis.shape[1], self._noise * _LEAST_SHARE)
-        taps = taps @ self._directions
-        profile = np.sum(np.abs(taps) ** 2 * strengths[:, None], axis=2)
-        profile = profile / profile.sum(axis=1, keepdims=True) + _LEAST_SHARE / basis.shape[1]
-        power = profile[:, :, None] * strengths[:, None]
-        gain = power / (power + self._noise)
-        self._value, self._rate = gain * taps, np.zeros_like(taps)
-        self._variance, self._covariance = gain * self._noise, np.zeros_like(power)
-        self._rate_variance = _TURN_RAD**2 / 2 * power
+        taps = first.taps.swapaxes(1, 2)
+        strengths, self._directions = np.linalg.eigh(taps @ taps.conj().swapaxes(1, 2))
+        self._to_directions = self._directions.conj().swapaxes(1, 2)
+        self._to_carriers, self._to_delays = np.ascontiguousarray(basis.T), basis.conj()
+        self._noise = noise = _DECISION_NOISE * first.noise_power
+        strengths = np.maximum(strengths - noise * basis.shape[1], noise * _LEAST_SHARE)[..., None]
+        taps = self._to_directions @ taps
+        profile = np.sum(np.abs(taps) ** 2 * strengths, axis=1, keepdims=True)
+        profile = profile / profile.sum(axis=2, keepdims=True) + _LEAST_SHARE / basis.shape[1]
+        power = profile * strengths
+        gain = power / (power + noise)
+        self._trend = Trend(
+            gain * taps, 0 * taps, gain * noise, 0 * power, _TURN_RAD**2 / 2 * power
+        )
         # The rate's change keeps its sign for about 1/ω blocks, so it counts that many times over.
         self._wander = 3 / 8 * _TURN_RAD**3 * power
 
     @property
     def channels(self) -> Samples:
-        """[user, carrier, antenna]"""
-        channels: Samples = self._basis @ (self._value @ self._directions.conj().swapaxes(1, 2))
+        """[user, antenna, carrier]"""
+        return self._on_carriers(self._trend.value)
+
+    def predict(self, blocks: float) -> float:
+        """Go on by so many. Returns the power that the error adds at one antenna."""
+        self._trend = predict(self._trend, float(blocks), 0.0, self._wander)
+        return float(self._trend.variance.sum() / (len(self._to_delays) * self._wander.shape[1]))
+
+    def update(self, surprise: Samples) -> Samples:
+        """From what a block shows beyond `channels`, to how they change."""
+        before = self._trend.value
+        self._trend = update(
+            self._trend, self._to_directions @ (surprise @ self._to_delays), self._noise
+        )
+        return self._on_carriers(self._trend.value - before)
+
+    def _on_carriers(self, taps: Samples) -> Samples:
+        channels: Samples = self._directions @ taps @ self._to_carriers
         return channels
 
-    def predict(self) -> float:
-        """Go one block on. Returns the power that the error adds at one antenna."""
-        self._value += self._rate
-        self._variance += 2 * self._covariance + self._rate_variance + self._wander / 3
-        self._covariance += self._rate_variance + self._wander / 2
-        self._rate_variance += self._wander
-        return float(self._variance.sum() / (len(self._basis) * self._value.shape[2]))
 
-    def update(self, channels: Samples) -> None:
-        surprise = self._basis.conj().T @ channels @ self._directions - self._value
-        precision = 1 / (self._variance + self._noise)
-        gain, rate_gain = self._variance * precision, self._covariance * precision
-        self._value += gain * surprise
-        self._rate += rate_gain * surprise
-        self._rate_variance -= rate_gain * self._covariance
-        self._variance *= 1 - gain
-        self._covariance *= 1 - gain
-
-
-def _detect(
-    layout: Layout, block: Samples, rotations: Samples, channels: Samples, noise_power: float
-) -> tuple[Samples, Floats]:
-    """Unbiased LMMSE estimates of x in y = Σₖ E(φₖ)·Fᴴ·diag(xₖ)·Hₖ, and their variances.
-
-    `block` is [instant, antenna], `channels` [user, carrier, antenna], the results [user, carrier].
-    """
-    users, carriers, _ = channels.shape
-    by_carrier = channels.swapaxes(0, 1)
-    noise = np.eye(users, dtype=np.float32) * (noise_power * carriers / len(block))
-    inverse = np.linalg.inv(by_carrier.conj() @ by_carrier.swapaxes(1, 2) + noise)
-    # Channels change slowly by carrier, so these null the other users wherever their CFOs lie.
-    weights = (inverse @ by_carrier.conj()).swapaxes(0, 1)
-    gains = np.maximum(np.sum(weights * channels, axis=2).real, _LEAST_GAIN)
-    symbols, left = np.zeros(gains.shape, np.complex64), block
-    for done in range(_DETECTION_PASSES):
-        if done:
-            signals = layout.to_time((symbols[:, :, None] * channels).swapaxes(1, 2))
-            left = block - (signals.swapaxes(1, 2) * rotations).sum(axis=0)
-        spectra = np.fft.fft(left * rotations.conj(), axis=1, norm="forward")[:, layout.bins]
-        symbols += np.sum(weights * spectra, axis=2) * carriers**0.5 / gains
-    return symbols, np.maximum(1 / gains - 1, 0)
+FOLLOW_DOPPLER = Remedy("doppler", 6, _moving_rows, _follow, most_tries=1)

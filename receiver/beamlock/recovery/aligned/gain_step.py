@@ -1,10 +1,14 @@
-"""A stretch of a frame in which some radios had another gain."""
+"""A span of a frame in which some radios had another gain."""
 
+from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from beamlock.dtypes import Samples
+from beamlock.recovery.aligned.state import AlignedFrame
+from beamlock.recovery.loop import Remedy
 
 # An antenna took part if its change in dB is at least this share of the largest.
 _TOOK_PART = 0.5
@@ -13,28 +17,30 @@ _EDGE_REACH_SAMPLES = 64
 _TINY = 1e-30
 
 
-class GainStep(NamedTuple):
-    stretch: slice
+class Step(NamedTuple):
+    """The instants in which the gain was another, and by how much."""
+
+    span: slice
     gains: Samples
     """[antenna]"""
 
     def undo(self, frame: Samples) -> Samples:
         mended = frame.copy()
-        mended[self.stretch] /= self.gains
+        mended[self.span] /= self.gains
         return mended
 
 
-def step_by_power(frame: Samples, stretch: slice) -> GainStep:
+def step_by_power(frame: Samples, span: slice) -> Step:
     """Antennas that step at one instant do so by one amount, which their mean tells best."""
     powers = frame.real**2 + frame.imag**2
-    inside, outside = powers[stretch], np.delete(powers, stretch, axis=0)
+    inside, outside = powers[span], np.delete(powers, span, axis=0)
     changes = np.log((inside.mean(axis=0) + _TINY) / (outside.mean(axis=0) + _TINY))
     took_part = changes / (changes[np.abs(changes).argmax()] or 1) >= _TOOK_PART
     common = changes[took_part].mean() if took_part.any() else 0.0
-    return GainStep(stretch, np.exp(common / 2 * took_part).astype(np.complex64))
+    return Step(span, np.exp(common / 2 * took_part).astype(np.complex64))
 
 
-def step_by_model(frame: Samples, expected: Samples, near: slice) -> GainStep:
+def step_by_model(frame: Samples, expected: Samples, near: slice) -> Step:
     """The complex gains and the edges that best turn `expected` into `frame`.
 
     Both are [instant, antenna]; `expected` is 0 in the prefixes, which have no say.
@@ -54,5 +60,29 @@ def step_by_model(frame: Samples, expected: Samples, near: slice) -> GainStep:
         low = max(edge - _EDGE_REACH_SAMPLES, 0)
         return low + int((sign * gained[low : edge + _EDGE_REACH_SAMPLES]).argmax())
 
-    stretch = slice(refined(near.start, -1), refined(near.stop, 1))
-    return GainStep(stretch, gains.astype(np.complex64))
+    span = slice(refined(near.start, -1), refined(near.stop, 1))
+    return Step(span, gains.astype(np.complex64))
+
+
+def _undo(state: AlignedFrame, span: slice) -> AlignedFrame:
+    samples = state.received.samples
+    return replace(state.with_samples(step_by_power(samples, span).undo(samples)), gain_span=span)
+
+
+def _undone_span(state: AlignedFrame) -> slice | None:
+    """Of a step that was undone well enough for the decisions to show the rest of it."""
+    if state.gain_span is None or state.offset_samples:
+        return None
+    decoder_of = state.receiver.fitter.decoder_of
+    is_near = any(decoder_of(user).shows_constellation(user.decoded) for user in state.failed)
+    return state.gain_span if is_near else None
+
+
+def _refit(state: AlignedFrame, span: slice) -> AlignedFrame:
+    expected = state.receiver.fitter.reconstruction(state.samples, state.attempt.users)
+    step = step_by_model(state.received.samples, expected, span)
+    return replace(state.with_samples(step.undo(state.received.samples)), gain_span=step.span)
+
+
+UNDO_STEP = Remedy("gain_step", 3, attrgetter("received.level_span"), _undo, most_tries=1)
+REFIT_STEP = Remedy("gain_step_refit", 4, _undone_span, _refit, most_tries=2)

@@ -30,8 +30,8 @@ def level_changes(blocks: Samples, carriers: int) -> bool:
     return bool((excess**2 > _CHANGE_Z**2 * variances).any())
 
 
-def odd_stretch(frame: Samples) -> slice:
-    """The likeliest stretch of `frame[instant, antenna]` to have another power than the rest."""
+def likeliest_span(frame: Samples) -> slice:
+    """The likeliest span of `frame[instant, antenna]` to have another power than the rest."""
     energies = np.zeros((len(frame) + 1, frame.shape[1]))
     np.cumsum(frame.real**2 + frame.imag**2, axis=0, dtype=np.float64, out=energies[1:])
     first, one_edge = _other_edge(energies, len(frame))

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from beamlock.dtypes import Samples
-from beamlock.phy.channel_fit import cfo_rotations
+from beamlock.phy.channel_fit import Guesses, cfo_rotations
 from beamlock.phy.constellation import half_spacing, nearest_points
-from beamlock.phy.frame_fit import FrameFitter, Guesses
-from beamlock.standards.native.layout import Layout
-from beamlock.standards.native.methods.method import Heard
+from beamlock.phy.statistics import median
+from beamlock.recovery.aligned.state import AlignedFrame
+from beamlock.recovery.loop import Remedy
 
 # A carrier's error is a tone's if it exceeds the median carrier's by this many times its own
 # standard deviation. The tail of a chi-square is long, so it takes more than a normal law would.
@@ -34,80 +34,81 @@ _LEAK_STEPS = np.linspace(-2, 2, 17)
 _LEAK_TRIALS = (_LEAK_STEPS[:, None] + 1j * _LEAK_STEPS).ravel()
 
 
-class ToneCanceller:
-    def __init__(self, layout: Layout, fitter: FrameFitter, bits: dict[int, int]) -> None:
-        """`bits` are each user's bits a symbol, by its id."""
-        self._layout, self._fitter, self._bits = layout, fitter, bits
-        self._waveform = waveform = layout.waveform
-        blocks = np.arange(1 + waveform.data_blocks)[:, None] * waveform.block_samples
-        self._instants = (blocks + waveform.cyclic_prefix + np.arange(waveform.fft_size)).ravel()
-        # Where carrier 0 holds data, a user's own leak passes for a part of its symbols.
-        self._middle = np.intersect1d(np.flatnonzero(layout.carriers == 0), layout.data_positions)
+def _shows_tones(state: AlignedFrame) -> bool:
+    """Whether the errors of a user who failed gather on a few carriers.
 
-    def shows_in(self, heard: Heard, *, as_noise: bool = False) -> bool:
-        """Whether this user's errors gather on a few carriers.
-
-        With `as_noise`, only if so much that the tones may be what was taken for noise.
-        """
-        data = self._layout.data_positions
-        symbols = heard.decoded.symbols[:, data]
-        errors = symbols - nearest_points(symbols, self._bits[heard.equalized.user])
-        shares = (errors.real**2 + errors.imag**2).sum(axis=0)
-        shares /= heard.equalized.noise_variance[data]
+    Where noise explains the failures, only if so much that the tones may be what was taken for it.
+    """
+    for user in (state.attempt.users[row] for row in state.legible_rows):
+        allocation = state.receiver.fitter.decoder_of(user).allocation
+        data = np.flatnonzero(allocation.is_data[1:].all(axis=0))
+        symbols = user.decoded.symbols[:, data]
+        errors = symbols - nearest_points(symbols, allocation.bits_per_symbol)
+        shares = (errors.real**2 + errors.imag**2).sum(axis=0) / user.equalized.noise_variance[data]
         # In deep noise the nearest point is nearer than the right one, which lowers the median.
-        typical = max(np.partition(shares, data.size // 2)[data.size // 2], len(symbols))
-        least = _LOUD_TONE if as_noise else 1 + _TONE_ERROR_Z / math.sqrt(len(symbols))
-        return bool(shares.max() > typical * least)
+        typical = max(median(shares), len(symbols))
+        least = 1 + _TONE_ERROR_Z / math.sqrt(len(symbols)) if state.has_hope else _LOUD_TONE
+        if shares.max(initial=0) > typical * least:
+            return True
+    return False
 
-    def tones(self, frame: Samples, heard: list[Heard]) -> Samples:
-        """The sum of the tones in `frame[instant, antenna]`, DC included."""
-        guesses = self._fitter.guesses(heard)
-        leaks = self._own_leaks(frame, heard, guesses) if self._middle.size else 0
-        fit = self._fitter(frame, guesses)
-        left = np.zeros_like(frame)
-        residual = (fit.residual + leaks).reshape(-1, frame.shape[1])
-        waves, gains = np.ones((len(frame), 1), np.complex64), residual.mean(axis=0)[None]
-        while waves.shape[1] <= _MOST_TONES:
-            left[self._instants] = residual - waves[self._instants] @ gains
-            if (cycles := _strongest_line(left)) is None:
-                break
-            wave = np.exp(2j * np.pi * cycles * np.arange(len(frame)))
-            waves = np.column_stack([waves, wave.astype(np.complex64)])
-            gains = np.linalg.lstsq(waves[self._instants], residual, rcond=_LEAST_RCOND)[0]
-        tones: Samples = waves @ gains + fit.dc
-        return tones
 
-    def _own_leaks(self, frame: Samples, heard: list[Heard], guesses: Guesses) -> Samples:
-        """Decide carrier 0 anew, in `guesses`, as a constellation moved by the user's leak.
+def _cancel_tones(state: AlignedFrame, _: bool) -> AlignedFrame:
+    frame, fitter, instants = (
+        state.samples,
+        state.receiver.fitter,
+        state.receiver.grid.instants.ravel(),
+    )
+    guesses = fitter.guesses(state.attempt.users)
+    leaks = _own_leaks(state, guesses)
+    fit = fitter(frame, guesses)
+    left = np.zeros_like(frame)
+    residual = (fit.residual + leaks).reshape(-1, frame.shape[1])
+    waves, gains = np.ones((len(frame), 1), np.complex64), residual.mean(axis=0)[None]
+    while waves.shape[1] <= _MOST_TONES:
+        left[instants] = residual - waves[instants] @ gains
+        if (cycles := _strongest_line(left)) is None:
+            break
+        wave = np.exp(2j * np.pi * cycles * np.arange(len(frame)))
+        waves = np.column_stack([waves, wave.astype(np.complex64)])
+        gains = np.linalg.lstsq(waves[instants], residual, rcond=_LEAST_RCOND)[0]
+    return state.with_samples(frame - (waves @ gains + fit.dc), state.offset_samples)
 
-        Returns the leaks' sum, [block, instant, antenna].
-        """
-        (middle,), carriers = self._middle, self._layout.carriers.size
-        sent, training = guesses.sent, guesses.sent[:, 0, middle].copy()
-        tracked = np.array([each.decoded.symbols[:, :carriers] for each in heard])
-        turns = np.ones(sent.shape[:2], np.complex64)
-        turns[:, 1:] = np.exp(1j * np.angle(np.sum(sent[:, 1:] * tracked.conj(), axis=2)))
-        rotations = cfo_rotations(guesses.cfos, self._waveform.fft_size) * carriers**-0.5
-        guesses.variances[:, middle] = 0
-        # Left free, carrier 0 stops bending the channels, which its neighbours then decide.
-        for _ in range(_FREE_ROUNDS):
-            fit = self._fitter(frame, guesses)
-            # What a unit symbol of each user on carrier 0 adds to a block.
-            units = rotations[:, :, None] * fit.channels[:, None, middle]
-            sent[:, :, middle] += _amplitudes(units, fit.residual + fit.dc)
-        leaks = np.empty_like(training)
-        for row, each in enumerate(heard):
-            bits, values = self._bits[each.equalized.user], sent[row, :, middle] / turns[row]
-            moved = (
-                values - (values[0] - training[row] + half_spacing(bits) * _LEAK_TRIALS)[:, None]
-            )
-            points = nearest_points(moved, bits)
-            points[:, 0] = training[row]
-            best = points[np.sum(np.abs(moved - points) ** 2, axis=1).argmin()]
-            leaks[row] = np.mean(values - best)
-            sent[row, :, middle] = (best + leaks[row]) * turns[row]
-        summed: Samples = np.tensordot(leaks[:, None] * turns, units, (0, 0))
-        return summed
+
+def _own_leaks(state: AlignedFrame, guesses: Guesses) -> Samples | float:
+    """Decide carrier 0 anew, in `guesses`, as a constellation moved by the user's leak.
+
+    Where it holds data, a user's own leak passes for a part of its symbols. Returns the leaks' sum,
+    [block, instant, antenna].
+    """
+    frame, users, fitter = state.samples, state.attempt.users, state.receiver.fitter
+    grid, allocations = state.receiver.grid, [fitter.decoder_of(user).allocation for user in users]
+    middle, carriers = int(np.abs(grid.carriers).argmin()), grid.carriers.size
+    if grid.carriers[middle] or not all(each.is_data[1:, middle].all() for each in allocations):
+        return 0.0
+    sent, training = guesses.sent, guesses.sent[:, 0, middle].copy()
+    tracked = np.array([each.decoded.symbols[:, :carriers] for each in users])
+    turns = np.ones(sent.shape[:2], np.complex64)
+    turns[:, 1:] = np.exp(1j * np.angle(np.sum(sent[:, 1:] * tracked.conj(), axis=2)))
+    rotations = cfo_rotations(guesses.cfos, grid.fft_size) * carriers**-0.5
+    guesses.variances[:, middle] = 0
+    # Left free, carrier 0 stops bending the channels, which its neighbours then decide.
+    for _ in range(_FREE_ROUNDS):
+        fit = fitter(frame, guesses)
+        # What a unit symbol of each user on carrier 0 adds to a block.
+        units = rotations[:, :, None] * fit.channels[:, None, middle]
+        sent[:, :, middle] += _amplitudes(units, fit.residual + fit.dc)
+    leaks = np.empty_like(training)
+    for row, each in enumerate(allocations):
+        bits, values = each.bits_per_symbol, sent[row, :, middle] / turns[row]
+        moved = values - (values[0] - training[row] + half_spacing(bits) * _LEAK_TRIALS)[:, None]
+        points = nearest_points(moved, bits)
+        points[:, 0] = training[row]
+        best = points[np.sum(np.abs(moved - points) ** 2, axis=1).argmin()]
+        leaks[row] = np.mean(values - best)
+        sent[row, :, middle] = (best + leaks[row]) * turns[row]
+    summed: Samples = np.tensordot(leaks[:, None] * turns, units, (0, 0))
+    return summed
 
 
 def _amplitudes(units: Samples, blocks: Samples) -> Samples:
@@ -138,3 +139,6 @@ def _strongest_line(samples: Samples) -> float | None:
         return None
     below, top, above = np.sqrt(powers[[peak - 1, peak, (peak + 1) % size]]).tolist()
     return float(peak + (above - below) / (2 * (2 * top - below - above) or 1)) / size
+
+
+CANCEL_TONES = Remedy("tones", 8, _shows_tones, _cancel_tones, most_tries=3)

@@ -1,6 +1,5 @@
 """From a frame's position in the stream to what each user sent."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +11,11 @@ from beamlock.dtypes import Samples
 from beamlock.phy.frame_fit import FrameFitter
 from beamlock.phy.training.whitened_beams import is_damaged, without_damage
 from beamlock.phy.user_decoder import UserDecoder
-from beamlock.recovery.aligned.repairer import Repairer
+from beamlock.recovery.loop import PASSES_A_FRAME, Budget
 from beamlock.results import Frame
 from beamlock.standards.native.layout import layout_of
 from beamlock.standards.native.methods import choose_method
-from beamlock.standards.native.methods.method import Equalizer, Heard, Reception
+from beamlock.standards.native.methods.method import Equalizer
 from beamlock.standards.native.methods.single_pass import SinglePass
 from beamlock.standards.native.packet import PacketFormat
 from beamlock.standards.native.warm_up import warm_up_frame
@@ -29,17 +28,16 @@ class FrameDecoder:
     """Decodes each frame on its own, by the configured method."""
 
     def __init__(self, config: Config, equalizer: Equalizer | None = None) -> None:
-        self._config, self._waveform = config, config.waveform
+        self._config = config
         self._layout = layout = layout_of(config)
         self._read = WindowReader(config)
         self.margin_samples = config.taps + self._read.margin_samples
         """How many samples before and after a frame `decode` may read."""
         decoders = user_decoders(config)
         self._method = choose_method(config, layout, decoders, equalizer)
-        self.fitter = FrameFitter(config, layout, decoders)
-        self._repair = Repairer(config, layout, self._method, self.fitter)
+        self.fitter = FrameFitter(layout, decoders)
         self.is_single_pass = isinstance(self._method, SinglePass)
-        """Then nothing else may mend its failures, or a comparison would not be of the method."""
+        """Whether the method makes one pass. Remedies are then off, to keep comparisons fair."""
 
     def warm_up(self) -> None:
         """Make the FFT plans and tables now, so that no frame has to wait for one."""
@@ -53,60 +51,42 @@ class FrameDecoder:
         first_sample: int,
         start: int,
         options: Options = _PLAIN,
+        budget: Budget | None = None,
     ) -> Frame:
-        """Decode the frame at `start`; `samples[instant, antenna]` begins at `first_sample`."""
-        first = start - first_sample
-        training = self._read(
-            samples, first + self._waveform.cyclic_prefix, self._waveform.fft_size
-        )
+        """Decode the frame at `start`; `samples[instant, antenna]` begins at `first_sample`.
+
+        Without a `budget` of the caller's, the frame gets its own.
+        """
+        first, layout = start - first_sample, self._layout
+        if budget is None:
+            may_retry = options.may_retry if options.retries else lambda: False
+            budget = Budget(PASSES_A_FRAME * self._config.sync.effort, may_retry)
+        training = self._read(samples, first + layout.cyclic_prefix, layout.fft_size)
+        # Damage further in shows by its effect, which saves a pass over every frame.
+        clean = without_damage if is_damaged(training) else lambda frame: frame
+
+        def frame_at(move: int) -> Samples:
+            return clean(self._read(samples, first + move, layout.frame_samples))
+
+        precise = (options.symbols and not options.for_display) or options.channels
         with np.errstate(all="ignore"):
-            reception = None if is_damaged(training) else self._receive(samples, first, options)
-            # Damage further in is found by its effect, which saves a pass over every frame.
-            if reception is None or not all(map(_is_finite, reception.heard)):
-                low = max(first - self.margin_samples, 0)
-                stop = first + self._waveform.frame_samples + self.margin_samples
-                samples, first = without_damage(samples[low:stop]), first - low
-                reception = self._receive(samples, first, options)
-            reception = reception._replace(heard=list(filter(_is_finite, reception.heard)))
-            frame = None
-            if options.retries and self._needs_repair(reception, samples, first):
-                frame = self._frame(samples, first + reception.offset_samples)
-                reception, frame = self._repair(reception, frame)
-        heard = list(filter(_is_finite, reception.heard))
+            heard, frame, offset = self._method.receive(frame_at, budget, precise)
         users = [self.fitter.decoder_of(each).result(*each, options.symbols) for each in heard]
         if options.channels and heard:
-            if frame is None:
-                frame = self._frame(samples, first + reception.offset_samples)
-            fit, carriers = self.fitter(frame, self.fitter.guesses(heard)), self._layout.carriers
+            fit = self.fitter(frame, self.fitter.guesses(heard))
             users = [
-                replace(user, channel=channel, carriers=carriers, noise_power=fit.noise_power)
+                replace(
+                    user, channel=channel, carriers=layout.carriers, noise_power=fit.noise_power
+                )
                 for user, channel in zip(users, fit.channels, strict=True)
             ]
         return Frame(
-            sample=start + reception.offset_samples,
+            sample=start + offset,
             users=tuple(users),
             clipped=clipped_share(training),
-            retries_skipped=reception.retries_skipped,
+            retries_skipped=budget.was_refused,
+            remedies=budget.tally,
         )
-
-    def _needs_repair(self, reception: Reception, samples: Samples, first: int) -> bool:
-        waveform = self._waveform
-        middle = first + (1 + waveform.data_blocks) // 2 * waveform.block_samples
-        blocks = (self._read(samples, at, waveform.block_samples) for at in (first, middle))
-        return not self.is_single_pass and self._repair.is_called_for(reception, *blocks)
-
-    def _frame(self, samples: Samples, first: int) -> Samples:
-        return self._read(samples, first, self._waveform.frame_samples)
-
-    def _receive(self, samples: Samples, first: int, options: Options) -> Reception:
-        precise = (options.symbols and not options.for_display) or options.channels
-        return self._method.receive(
-            lambda move: self._frame(samples, first + move), options.retries, precise
-        )
-
-
-def _is_finite(heard: Heard) -> bool:
-    return math.isfinite(heard.decoded.evm)
 
 
 def user_decoders(config: Config) -> list[UserDecoder]:

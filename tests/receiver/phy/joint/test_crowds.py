@@ -3,8 +3,9 @@
 import numpy as np
 
 from beamlock.phy.constellation import nearest_points
-from beamlock.phy.joint.attempt import Attempts
+from beamlock.recovery.aligned.refit import REFIT
 from beamlock.standards.native.decoder import FrameDecoder
+from beamlock.standards.native.methods import joint
 from beamlock.standards.standard import Options
 from beamlock_tools.simulator import Scene, Simulation, paper_config, senders_for
 
@@ -20,8 +21,7 @@ def test_a_decision_that_the_fit_has_absorbed_is_mended(monkeypatch):
         return decoder.decode(piece.samples, 0, 0, Options(symbols=True)).users
 
     with monkeypatch.context() as plain:
-        plain.setattr(Attempts, "mend", lambda *_: None)
-        plain.setattr(Attempts, "is_stuck", lambda *_: False)
+        plain.setattr(joint, "REMEDIES", [REFIT])
         hard = [piece for piece in pieces if sum(user.crc_ok for user in decoded(piece)) < 10]
     assert hard
     for piece in hard:

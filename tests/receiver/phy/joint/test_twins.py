@@ -15,9 +15,8 @@ from beamlock.phy.joint.frame_beams import (
     _by_fft,
     _form,
     _mixed,
-    _moments,
 )
-from beamlock.phy.joint.lmmse import Preconditioner, add_signals, combine, correlate, solve
+from beamlock.phy.joint.lmmse import Preconditioner, add_signals, combine, solve
 from beamlock.phy.joint.operands import OperandBuilder
 from beamlock.phy.joint.sync import ChannelBasis, Channels, JointSync
 from beamlock.phy.training.null_distribution import NullDistribution
@@ -70,20 +69,14 @@ def link():
     return builder, operator, responses, dense_operator(responses)
 
 
-@twin_of(add_signals, correlate)
-def test_synthesis_and_correlation_match_the_dense_operator(link):
+@twin_of(add_signals)
+def test_synthesis_matches_the_dense_operator(link):
     builder, operator, _, matrix = link
     symbols = noise(1, 3, 64, 16)
     beams = complex_lanes(1, 5, 64)
     add_signals(operator, to_lanes(symbols[None, :, ORDER]), beams, builder.work)
     expected = (matrix @ symbols.reshape(-1, 16)).reshape(5, 64, 16)
     np.testing.assert_allclose(from_lanes(beams[0]), expected, atol=1e-4)
-
-    out = np.empty((5, 64), np.complex64)
-    own = to_lanes(symbols[None, :1, ORDER])
-    correlate(beams, own, operator.rotations[0], operator.twiddles, out, builder.work)
-    spectra = np.fft.fft(expected * rotation(-CFOS[0])[:, None], axis=1, norm="ortho")
-    np.testing.assert_allclose(out[:, ORDER], (spectra * symbols[0].conj()).sum(axis=2), atol=1e-3)
 
 
 def solved(builder, operator, received, iterates=True):
@@ -161,7 +154,7 @@ def test_carrier_errors_are_exact_for_equal_cfos_and_close_otherwise(link):
     assert np.median(np.abs(np.log(errors.ravel() / exact.diagonal().real))) < 0.1
 
 
-@twin_of(_by_fft, _mixed, _form, _moments)
+@twin_of(_by_fft, _mixed, _form)
 @pytest.mark.parametrize("count", [19, 28])
 def test_frame_beams_match_a_matrix_product(count):
     check_frame_beams(5, count)
@@ -181,9 +174,6 @@ def check_frame_beams(antennas, count):
     expected = ((0.5 * blocks - dc)[..., beams] * gains).transpose(2, 1, 0)
     got = np.concatenate(from_lanes(lanes), axis=2)[:, :64, :count]
     np.testing.assert_allclose(got, expected, atol=1e-4)
-    means, variances = former.moments(lanes)
-    np.testing.assert_allclose(means, expected.mean(axis=(1, 2)), atol=1e-4)
-    np.testing.assert_allclose(variances, expected.var(axis=(1, 2)), rtol=1e-3)
 
     weights = noise(5, 7, 2)
     lanes = former(former.mixtures(frame, beams, weights * gains), 1, 1)

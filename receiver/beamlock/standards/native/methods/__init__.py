@@ -16,7 +16,7 @@ def choose_method(
     """The method that `config` names, unless the caller brings an `equalizer`."""
     name = config.sync.method
     if equalizer is None and name == "joint":
-        from beamlock.phy.joint.method import JointMethod
+        from beamlock.standards.native.methods.joint import JointMethod
 
         return JointMethod(config, layout, decoders)
     if equalizer is None and name in ("fs-beam", "fs-beam-ug"):

@@ -1,40 +1,34 @@
 """What every method offers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from beamlock.dtypes import Samples
 from beamlock.phy.equalized import Equalized
-from beamlock.phy.user_decoder import Decoded
-
-FrameAt = Callable[[int], Samples]
-"""Gives the frame, [instant, antenna] with its prefixes, moved by so many samples."""
-
-
-class Heard(NamedTuple):
-    equalized: Equalized
-    decoded: Decoded
+from beamlock.phy.user_decoder import DecodedUser
+from beamlock.recovery.aligned.state import FrameAt
+from beamlock.recovery.loop import Budget
 
 
 class Reception(NamedTuple):
-    offset_samples: int
-    """How far the method moved the frame."""
-    heard: list[Heard]
+    """What a method has made of a frame."""
+
+    users: list[DecodedUser]
     """In the configuration's order."""
-    retries_skipped: bool = False
-    is_hopeless: bool = False
-    """Some packets failed, and noise alone explains them all."""
+    samples: Samples
+    """The frame that they came from, [instant, antenna], after any remedies."""
+    offset_samples: int = 0
+    """How far the method moved the frame."""
 
 
 class Method(Protocol):
+    """From a frame's samples to its users' packets."""
+
     def warm_up(self) -> None:
-        """Load what decoding the warm-up frame does not reach."""
+        """Make the plans that decoding the warm-up frame does not."""
 
-    def receive(self, frame_at: FrameAt, retries: bool, precise: bool = True) -> Reception:
-        """Without `retries`, a failed CRC is final.
-
-        Unless it must be `precise`, it may stop once the packets are safe, or beyond hope.
-        """
+    def receive(self, frame_at: FrameAt, budget: Budget, precise: bool) -> Reception:
+        """Unless it must be `precise`, it may stop once the packets are safe, or beyond hope."""
 
 
 class Equalizer(Protocol):

@@ -1,10 +1,18 @@
-"""A method made of one equalizer, with no retries."""
+"""A method made of one equalizer, with no remedies, so that comparisons stay fair."""
+
+import math
+
+import numpy as np
 
 from beamlock.config import Config
+from beamlock.dtypes import Samples
 from beamlock.phy.training.presence import Presence
-from beamlock.phy.user_decoder import UserDecoder
+from beamlock.phy.training.whitened_beams import without_damage
+from beamlock.phy.user_decoder import DecodedUser, UserDecoder
+from beamlock.recovery.aligned.state import FrameAt
+from beamlock.recovery.loop import Budget
 from beamlock.standards.native.layout import Layout
-from beamlock.standards.native.methods.method import Equalizer, FrameAt, Heard, Reception
+from beamlock.standards.native.methods.method import Equalizer, Reception
 from beamlock.standards.native.methods.plug_in import check
 
 
@@ -14,7 +22,7 @@ class SinglePass:
     def __init__(
         self, equalizer: Equalizer, config: Config, layout: Layout, decoders: list[UserDecoder]
     ) -> None:
-        self._equalizer, self._waveform, self._decoders = equalizer, config.waveform, decoders
+        self._equalizer, self._layout, self._decoders = equalizer, layout, decoders
         self._indices = {user.id: index for index, user in enumerate(config.users)}
         self._shape = config.waveform.data_blocks, layout.carriers.size
         self._presence = Presence(
@@ -22,12 +30,14 @@ class SinglePass:
         )
 
     def warm_up(self) -> None:
-        """The warm-up frame reaches every kernel."""
+        """The warm-up frame makes every plan."""
 
-    def receive(self, frame_at: FrameAt, retries: bool, precise: bool = True) -> Reception:
-        frame, waveform = frame_at(0), self._waveform
-        blocks = frame.reshape(-1, waveform.block_samples, frame.shape[1])
-        blocks = blocks[:, waveform.cyclic_prefix :]
+    def receive(self, frame_at: FrameAt, budget: Budget, precise: bool) -> Reception:
+        frame = frame_at(0)
+        return self._once(frame if np.isfinite(np.vdot(frame, frame)) else without_damage(frame))
+
+    def _once(self, frame: Samples) -> Reception:
+        blocks = self._layout.cut(frame)
         named = list(self._equalizer.equalize(blocks))
         for equalized in named:
             check(equalized, list(self._indices), self._shape)
@@ -36,8 +46,10 @@ class SinglePass:
         for equalized in named:
             index = self._indices[equalized.user]
             decoded = self._decoders[index](equalized)
+            if not math.isfinite(decoded.evm):
+                continue
             if decoded.contents or self._presence.in_mixture(
                 equalized.focus(blocks[0]), index, equalized.cfo
             ):
-                heard.append(Heard(equalized, decoded))
-        return Reception(0, heard)
+                heard.append(DecodedUser(equalized, decoded))
+        return Reception(heard, frame)

@@ -17,10 +17,9 @@ from beamlock.phy.equalized import Equalized
 from beamlock.phy.spatial.beams import noise_floor, strongest_beams
 from beamlock.phy.spatial.covariance import band_edges, covariances, padded
 from beamlock.phy.spatial.mvdr import combine, mvdr_for, output_power
-from beamlock.phy.user_decoder import Decoded, UserDecoder
+from beamlock.phy.user_decoder import Decoded, DecodedUser, UserDecoder
 from beamlock.simd.lanes import LANES
 from beamlock.standards.native.layout import Layout
-from beamlock.standards.native.methods.method import Heard
 from beamlock.standards.native.untimed.air import Air
 from beamlock.standards.native.untimed.lock import Lock, Locker
 from beamlock.standards.native.untimed.spectra import BlockSpectra, beam_count, correlate
@@ -45,7 +44,7 @@ class Separated(NamedTuple):
     user: int
     """Its index in the configuration."""
     lock: Lock
-    heard: Heard
+    heard: DecodedUser
     noise_power: float
 
     @property
@@ -123,7 +122,9 @@ class Separator:
                 break
         equalized.cfo = lock.cfo
         self._describe(equalized, view, spectra, self._decoders[user].sent(decoded), noise_power)
-        return Separated(user, lock.moved(start - margin), Heard(equalized, decoded), noise_power)
+        return Separated(
+            user, lock.moved(start - margin), DecodedUser(equalized, decoded), noise_power
+        )
 
     def polished(self, air: Air, frame: Separated) -> Separated:
         """With the better symbols that a packet which has passed makes possible."""
@@ -133,7 +134,7 @@ class Separator:
         again = self._refit(frame.user, spectra, decoded, frame.noise_power)
         better = self._decoders[frame.user](again)
         is_same = decoded.contents is not None and better.contents == decoded.contents
-        return frame._replace(heard=Heard(equalized, better)) if is_same else frame
+        return frame._replace(heard=DecodedUser(equalized, better)) if is_same else frame
 
     def _view(self, air: Air, start: int, count: int) -> _View:
         samples = air.cut(start, count)

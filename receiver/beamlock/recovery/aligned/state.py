@@ -1,0 +1,162 @@
+"""The best that has been made of a frame whose users arrived together."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import attrgetter
+from typing import Self
+
+import numpy as np
+
+from beamlock.antennas.basis import Basis
+from beamlock.dtypes import Samples
+from beamlock.phy.grid import ResourceGrid
+from beamlock.phy.joint.attempt import Attempt
+from beamlock.phy.joint.receiver import JointReceiver
+from beamlock.phy.statistics import median
+from beamlock.phy.user_decoder import DecodedUser
+from beamlock.recovery.aligned.levels import level_changes, likeliest_span
+from beamlock.recovery.loop import Merit
+
+FrameAt = Callable[[int], Samples]
+"""Gives the frame, [instant, antenna] with its prefixes, moved by so many samples."""
+
+# Chance never makes one block this much louder than another.
+_LOUD_TRAINING = 2.0
+# The channel's own error, and what a rough attempt leaves, do not raise the error so many times.
+_UNFORESEEN_MISFIT = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Received:
+    """A frame as it came. Remedies that mend samples start from this, not from another's guess."""
+
+    grid: ResourceGrid
+    frame_at: FrameAt
+    samples: Samples
+
+    @cached_property
+    def level_span(self) -> slice | None:
+        """The instants that are louder or quieter than the rest, if there are such."""
+        has_change = level_changes(self.grid.cut(self.samples), self.grid.carriers.size)
+        return likeliest_span(self.samples) if has_change else None
+
+
+@dataclass(frozen=True, eq=False)
+class AlignedFrame:
+    """The recovery loop's state. A remedy makes another, and leaves this one as it is."""
+
+    receiver: JointReceiver
+    received: Received
+    attempt: Attempt
+    wants_symbols: bool
+    """Then better symbols are worth a refit, even where no packet can be won."""
+    offset_samples: int = 0
+    """How far the frame has been moved from where it was found."""
+    is_refined: bool = False
+    """It builds on decisions, so that a new start from the training block would be a step back."""
+    followed_rows: tuple[int, ...] = ()
+    """The users whose symbols come from channels that were followed through the frame."""
+    frame_at: FrameAt | None = None
+    """Takes the place of the received frame, once that has been mended."""
+    gain_span: slice | None = None
+    """Where a step of the gain has been undone."""
+
+    @property
+    def samples(self) -> Samples:
+        return self.attempt.frame.samples
+
+    @cached_property
+    def merit(self) -> Merit:
+        return merit_of(self.attempt.users)
+
+    @cached_property
+    def failed_rows(self) -> list[int]:
+        """The users whose checksum failed, but for those whose sender is at fault."""
+        return [
+            row
+            for row, (_, decoded) in enumerate(self.attempt.users)
+            if not (decoded.contents or decoded.is_senders_fault)
+        ]
+
+    @property
+    def failed(self) -> list[DecodedUser]:
+        return [self.attempt.users[row] for row in self.failed_rows]
+
+    @cached_property
+    def has_hope(self) -> bool:
+        """Whether more than noise stands between a user that failed and its packet."""
+        return any(self.receiver.has_hope(self.attempt, row) for row in self.failed_rows)
+
+    @cached_property
+    def legible_rows(self) -> list[int]:
+        """The users who failed, and whose decisions are better than chance or as good as foretold.
+
+        The others' symbols are garbled by something that a better fit of the same model keeps.
+        """
+        return [
+            row
+            for row, user in zip(self.failed_rows, self.failed, strict=True)
+            if row not in self.followed_rows and self._is_legible(user)
+        ]
+
+    def _is_legible(self, user: DecodedUser) -> bool:
+        if median(user.decoded.misfits) < _UNFORESEEN_MISFIT:
+            return True
+        return self.receiver.fitter.decoder_of(user).shows_constellation(user.decoded)
+
+    @property
+    def is_somebody_missing(self) -> bool:
+        return len(self.attempt.users) < len(self.receiver.decoders)
+
+    @cached_property
+    def failures(self) -> int:
+        """Missing users count as one. So does a burst on the training, which spoils the angles."""
+        if count := len(self.failed_rows) + self.is_somebody_missing:
+            return count
+        blocks = self.receiver.grid.cut(self.samples)
+        training, other = blocks[0], blocks[len(blocks) // 2]
+        return int(np.vdot(training, training).real > _LOUD_TRAINING * np.vdot(other, other).real)
+
+    def begun(self, basis: Basis | None, move: int = 0, noise_power: float | None = None) -> Self:
+        """From the training block again, in that basis and moved by so many samples."""
+        offset = self.offset_samples + move
+        samples = (self.frame_at or self.received.frame_at)(offset) if move else self.samples
+        attempt = self.receiver.begin(samples, basis, noise_power=noise_power)
+        return replace(
+            self, attempt=attempt, offset_samples=offset, is_refined=False, followed_rows=()
+        )
+
+    def with_samples(self, samples: Samples, offset_samples: int = 0) -> Self:
+        """From the training block again, of samples that take the place of the frame there."""
+
+        def frame_at(offset: int) -> Samples:
+            # What wraps around is prefix, or a few samples of the last block.
+            return np.roll(samples, offset_samples - offset, axis=0)
+
+        attempt = self.receiver.begin(np.ascontiguousarray(samples, np.complex64))
+        fresh = type(self)(self.receiver, self.received, attempt, self.wants_symbols)
+        return replace(fresh, offset_samples=offset_samples, frame_at=frame_at)
+
+    def refined(self, attempt: Attempt) -> Self:
+        return replace(self, attempt=attempt, is_refined=True)
+
+
+def first_attempt(receiver: JointReceiver, frame_at: FrameAt, wants_symbols: bool) -> AlignedFrame:
+    """It stops where the packets should be safe, and goes on down to the noise if one was not.
+
+    That is no remedy: a shortcut must cost no packet, however busy the daemon is.
+    """
+    received = Received(receiver.grid, frame_at, frame_at(0))
+    attempt = receiver.begin(received.samples, precise=wants_symbols)
+    state = AlignedFrame(receiver, received, attempt, wants_symbols)
+    if attempt.is_rough and state.legible_rows and state.has_hope:
+        return max(state, state.begun(attempt.frame.basis), key=attrgetter("merit"))
+    return state
+
+
+def merit_of(users: Sequence[DecodedUser]) -> Merit:
+    bits = sum(math.log2(1 + 1 / user.decoded.error_power) for user in users)
+    packets = sum(user.decoded.contents is not None for user in users)
+    return Merit(packets, bits if math.isfinite(bits) else 0.0)
