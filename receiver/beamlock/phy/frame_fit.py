@@ -25,8 +25,8 @@ class FrameFitter:
     def decoder_of(self, user: DecodedUser) -> UserDecoder:
         return self._decoders[user.equalized.user]
 
-    def guesses(self, users: Sequence[DecodedUser], caution: float = 1.0) -> Guesses:
-        guesses = [self.decoder_of(each).sent(each.decoded, caution) for each in users]
+    def guesses(self, users: Sequence[DecodedUser]) -> Guesses:
+        guesses = [self.decoder_of(each).sent(each.decoded) for each in users]
         sent, variances = map(np.array, zip(*guesses, strict=True))
         return Guesses(sent, variances, np.array([each.decoded.cfo for each in users]))
 

@@ -154,11 +154,10 @@ class UserDecoder:
                 return replace(decoded, packet=packet, contents=contents)
         return None
 
-    def sent(self, decoded: Decoded, caution: float = 1.0) -> tuple[Samples, Floats]:
+    def sent(self, decoded: Decoded) -> tuple[Samples, Floats]:
         """The best guess at all blocks, training included, turned as they arrived.
 
         Returns the means, [block, active carrier], and their variances summed over the blocks.
-        `caution` takes the noise on the symbols to be so many times higher than it seems.
         """
         if passed := bool(decoded.contents):
             means = self._track.pattern.pilots.copy()
@@ -167,9 +166,7 @@ class UserDecoder:
             is_data = self._track.pattern.is_data
             means, variances = self._track.pattern.pilots + decoded.symbols * is_data, 0 * is_data
         else:
-            carriers = decoded.carriers.copy()
-            carriers[tracking.WEIGHT] /= caution
-            means, variances = self._track.decisions(decoded.symbols, carriers)
+            means, variances = self._track.decisions(decoded.symbols, decoded.carriers)
         if not decoded.is_senders_fault:
             self._read_packet.improve(decoded.packet, means, variances, passed=passed)
         tracking.rotate(means, decoded.carriers, decoded.path)

@@ -31,7 +31,7 @@ from beamlock.phy.user_decoder import DecodedUser, UserDecoder
 # Planning for more would slow the start; such a frame plans when it comes.
 _MOST_USERS_PLANNED = 16
 # Even a known packet is cancelled only as well as its channel and phase are known.
-LEAST_GUESS_VARIANCE = 1e-4
+_LEAST_GUESS_VARIANCE = 1e-4
 # Decisions come from the very samples that they are cancelled from, so they look too good.
 _GUESS_INFLATION = 3.0
 # Chance does not lift a beam's noise this far above the typical one.
@@ -97,13 +97,10 @@ class JointReceiver:
             self._decode_all(attempt, beams, precise)
         return self.proof.plausible(attempt)
 
-    def refit(self, attempt: Attempt, rows: Sequence[int], caution: float = 1.0) -> Attempt:
-        """Take the decisions as training, and decode those `rows` again.
-
-        `caution` takes the noise on the symbols to be so many times higher than it seems.
-        """
+    def refit(self, attempt: Attempt, rows: Sequence[int]) -> Attempt:
+        """Take the decisions as training, and decode those `rows` again."""
         old, frame, grid = attempt.channels, attempt.frame, self.grid
-        guesses = self.fitter.guesses(attempt.users, caution)
+        guesses = self.fitter.guesses(attempt.users)
         # The joint fit's taps are those of a unitary FFT.
         gain = np.float32(math.sqrt(grid.carriers.size / grid.fft_size))
         bases = [old.basis(row) for row in range(len(old.users))]
@@ -124,11 +121,11 @@ class JointReceiver:
         frame = replace(frame, dc=frame.dc + fit.dc * is_dc)
         wrong = guesses.variances.mean(axis=1) / (grid.starts.size - 1)
         wrong += [0 if decoded.contents else decoded.error_power for _, decoded in attempt.users]
-        priors = np.clip(_GUESS_INFLATION * wrong, LEAST_GUESS_VARIANCE, 1)
+        priors = np.clip(_GUESS_INFLATION * wrong, _LEAST_GUESS_VARIANCE, 1)
         refitted = replace(attempt, frame=frame, channels=channels, is_rough=False)
-        return self.decode_again(refitted, rows, guesses.sent, priors.astype(np.float32))
+        return self._decode_again(refitted, rows, guesses.sent, priors.astype(np.float32))
 
-    def decode_again(
+    def _decode_again(
         self, attempt: Attempt, rows: Sequence[int], sent: Samples, priors: Floats
     ) -> Attempt:
         """Those `rows`, with the guesses in `sent` cancelled. `priors[row]` are their variances."""

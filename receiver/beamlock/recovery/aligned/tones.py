@@ -16,6 +16,8 @@ from beamlock.recovery.loop import Remedy
 _TONE_ERROR_Z = 7.0
 # Tones that raise the noise by 1 dB put at least this many times as much on one carrier.
 _LOUD_TONE = 6.0
+# A tone has fallen by 20 dB at so many carriers from it. The band's edges have errors of their own.
+_NARROW = 3
 # A line is a tone if it stands this many deviations of the noise above the spectrum's median.
 _LINE_Z = 12.0
 # Two for each of several senders: a pair that lies within a frame's resolution takes a third.
@@ -48,7 +50,16 @@ def _shows_tones(state: AlignedFrame) -> bool:
         # In deep noise the nearest point is nearer than the right one, which lowers the median.
         typical = max(median(shares), len(symbols))
         least = 1 + _TONE_ERROR_Z / math.sqrt(len(symbols)) if state.has_hope else _LOUD_TONE
-        if shares.max(initial=0) > typical * least:
+        peak = int(shares.argmax())
+        # Other errors gather too, but over as many carriers as the channel takes to change.
+        nearby = np.concatenate(
+            [
+                shares[max(peak - 2 * _NARROW, 0) : max(peak - _NARROW, 0)],
+                shares[peak + _NARROW : peak + 2 * _NARROW],
+            ]
+        )
+        is_inside = _NARROW <= peak < data.size - _NARROW
+        if is_inside and shares[peak] > least * max(typical, median(nearby)):
             return True
     return False
 

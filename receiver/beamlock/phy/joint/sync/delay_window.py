@@ -8,7 +8,6 @@ import numpy as np
 from beamlock.dtypes import Indices, Samples
 from beamlock.phy.delay_basis import delay_model
 from beamlock.phy.grid import ResourceGrid
-from beamlock.phy.joint.sync.fit_state import FAINT_PROFILE
 from beamlock.simd.fft import twiddle_factors
 
 # Against the strongest dimension. It keeps the faint ones from growing beyond the band's edge.
@@ -25,7 +24,6 @@ class ChannelBasis:
         self.to_bins = np.zeros((basis.shape[1], self._size), np.complex64)
         """[dimension, bin]"""
         self.to_bins[:, grid.bins] = basis.T
-        self.faint_dimensions = np.zeros(0, np.int64)
         self.mixings: Samples | None = None
         """[user, dimension, dimension], where users have carriers of their own: each one's taps
         are then mixed by this, and its response is 0 outside `is_used[user, bin]`."""
@@ -56,7 +54,6 @@ class DelayWindow(ChannelBasis):
         self.width = width
         self.profile = np.pad(powers / np.sum(powers**2), (0, powers.size % 2))
         """[dimension]: the power expected there, 1 for a whole tap."""
-        self.faint_dimensions = np.flatnonzero(self.profile < FAINT_PROFILE)
         self._trainings = np.empty((len(symbols), self._size, self.profile.size), np.complex64)
         if not np.allclose(np.abs(symbols), 1):
             self.mixings = np.array([_orthonormalizer(basis * own[:, None]) for own in symbols])
