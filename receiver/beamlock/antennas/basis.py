@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.antennas.beamspace import SpatialFft
-from beamlock.dtypes import Floats, Samples
+from beamlock.dtypes import Samples
 
 # Beyond this an eigendecomposition costs more than the rest of the frame.
 _MOST_EIGENBEAMS = 256
@@ -62,35 +62,3 @@ class Bases:
             return self.fourier
         forward = np.ascontiguousarray(np.linalg.eigh(covariance)[1][:, ::-1], np.complex64)
         return Basis(forward, np.ascontiguousarray(forward.conj().T))
-
-
-def whitened(basis: Basis, residual: Samples, noise_power: Floats) -> Basis | None:
-    """`basis` with the interference in `residual[instant, beam]` turned down; None if it has none.
-
-    A stranger, a tone or one noisy antenna correlates the beams, which a noise power for each
-    beam cannot express.
-    """
-    instants, beams = residual.shape
-    unit = residual / np.sqrt(noise_power)
-    unit /= max(float(np.linalg.norm(unit)) / unit.size**0.5, 1e-30)
-    gram = unit.conj().T @ unit if beams <= instants else unit @ unit.conj().T
-    # White noise gives 1 + beams/instants here, and eigenvalues up to the Marchenko-Pastur edge.
-    if np.vdot(gram, gram).real / (instants**2 * beams) < 1.3 * (1 + 1.5 * beams / instants):
-        return None
-    _, singular, directions = np.linalg.svd(unit, full_matrices=False)
-    powers = singular**2 / max(instants, beams)
-    floor = max(float(np.median(powers)), 1e-7)
-    loud = powers > 1.5 * floor * (1 + (min(instants, beams) / max(instants, beams)) ** 0.5) ** 2
-    if not loud.any():
-        return None
-    directions = directions[loud]
-    ratios = np.sqrt(powers[loud] / floor * max(1.0, beams / instants))
-    scale = np.sqrt(noise_power / np.median(noise_power))
-
-    def scaled(gains: Floats) -> Samples:
-        matrix: Samples = np.eye(beams) + directions.conj().T * (gains - 1) @ directions
-        return matrix
-
-    forward = basis.forward / scale @ scaled(1 / ratios)
-    back = scaled(ratios) * scale @ basis.back
-    return Basis(forward.astype(np.complex64), back.astype(np.complex64))

@@ -12,6 +12,7 @@ from beamlock.phy.joint.detector import Detector
 from beamlock.phy.joint.frame_beams import BeamspaceFrame, FrameBeams
 from beamlock.phy.joint.operands import OperandBuilder
 from beamlock.phy.joint.sync import ChannelBasis, Channels
+from beamlock.phy.spatial.whitening import whiteners
 from beamlock.stages.grid import Grid, checked, resource_grid
 
 # Single precision holds no cleaner signal, relative to the samples' power.
@@ -60,11 +61,10 @@ def detect(grid: Grid, blocks: ArrayLike, estimate: Estimate) -> Detection:
         covariance = checked(
             "noise_covariance", estimate.noise_covariance, row=antennas, column=antennas
         )
-        powers, directions = np.linalg.eigh(covariance)
-        noise_power = float(powers[-1])
+        noise_power = float(np.trace(covariance).real) / antennas
         if noise_power > 0:
-            whitening = directions / np.sqrt(np.maximum(powers / noise_power, _LEAST_NOISE))
-            samples, responses = samples @ whitening, responses @ whitening
+            whitener = whiteners(covariance[None] / np.float32(noise_power), 0.0)[0]
+            samples, responses = samples @ whitener, responses @ whitener
     if heard.size and samples.any():
         detector, bases, every_carrier = _detector(grid, count, antennas, heard.size)
         scale = float(np.mean(np.abs(samples) ** 2, dtype=np.float64)) ** -0.5

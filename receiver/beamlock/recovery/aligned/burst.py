@@ -26,7 +26,7 @@ def without_burst(frame: Samples, span: slice) -> Samples | None:
     antennas = frame.shape[1]
     if len(quiet) < 2 * antennas or not powers.any():
         return None
-    whitener = whiteners(gram(quiet) / len(quiet))
+    whitener = whiteners(gram(quiet)[None] / len(quiet), 0.0)[0]
     white = loud @ whitener
     growths, directions = np.linalg.eigh(gram(white) / len(white))
     # The edge of the Marchenko-Pastur law, for the samples of each side.

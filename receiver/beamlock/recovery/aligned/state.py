@@ -26,6 +26,8 @@ FrameAt = Callable[[int], Samples]
 _LOUD_TRAINING = 2.0
 # The channel's own error, and what a rough attempt leaves, do not raise the error so many times.
 _UNFORESEEN_MISFIT = 3.0
+# Decisions help a refit a little before they would prove a user.
+_LEGIBLE_MARGIN = 0.94
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,9 @@ class AlignedFrame:
     def _is_legible(self, user: DecodedUser) -> bool:
         if median(user.decoded.misfits) < _UNFORESEEN_MISFIT:
             return True
-        return self.receiver.fitter.decoder_of(user).shows_constellation(user.decoded)
+        return self.receiver.fitter.decoder_of(user).shows_constellation(
+            user.decoded, _LEGIBLE_MARGIN
+        )
 
     @property
     def is_somebody_missing(self) -> bool:

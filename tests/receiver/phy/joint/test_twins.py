@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from beamlock.antennas.basis import Bases, whitened
+from beamlock.antennas.basis import Bases
 from beamlock.dtypes import read_only
 from beamlock.phy.delay_basis import delay_model
 from beamlock.phy.joint.carrier_gains import _air_rotations, _measure, carrier_gains
@@ -22,6 +22,7 @@ from beamlock.phy.joint.sync import ChannelBasis, Channels, JointSync
 from beamlock.phy.training.null_distribution import NullDistribution
 from beamlock.phy.training.presence import TrainingTest
 from beamlock.phy.training.whitened_beams import WhitenedBeams
+from beamlock.recovery.aligned.whiten import whitened
 from beamlock.simd.fft import slot_of
 from beamlock.simd.memory import complex_lanes
 from beamlock.standards.native.acquisition.search import SegmentSearch, _correlate
