@@ -275,14 +275,15 @@ def _track(
     for i in range(1, phases.size):
         phase = predict(phase, pattern.steps[i], wander_rad2, 0.0)
         slope = predict(slope, pattern.steps[i], slope_wander, 0.0)
-        guess, variance = phase.value, phase.variance
+        guess, slope_guess, variance = phase.value, slope.value, phase.variance
         # Step 0 is on the pilots alone.
         for newton in range(0 if has_pilots else 1, _MOST_STEPS + 1):
             use_data = min(newton, 1.0)
             phase_error, slope_error, phase_variances[i], slope_variances[i] = _measure(
-                symbols, pattern, i - 1, carriers, guess, slope.value, variance, use_data
+                symbols, pattern, i - 1, carriers, guess, slope_guess, variance, use_data
             )
-            phases[i], slopes[i] = guess + phase_error, slope.value + slope_error
+            phases[i], slopes[i] = guess + phase_error, slope_guess + slope_error
+            slope_guess = update(slope, slopes[i] - slope.value, slope_variances[i]).value
             updated = update(phase, phases[i] - phase.value, phase_variances[i])
             moved = updated.value - guess
             guess, variance = updated.value, max(updated.variance, _STEP_VARIANCE * moved * moved)

@@ -23,6 +23,8 @@ from beamlock.results import UserResult
 _RANDOM_EVM = 0.9 * math.sqrt(2 / 3)
 # In half spacings. Gaussian noise of this size makes one symbol in 30 million wrong.
 _CLEAN_EVM = 0.25
+# And of this size, one bit in 5,000.
+_MENDABLE_EVM = 0.4
 # So many give 21 trials, of which a wrong one passes the CRC once in 200 million packets.
 _OUTLIERS = 6
 # A block counts for less if its misfit is this many times the median block's.
@@ -81,8 +83,9 @@ class UserDecoder:
             *track, *self._read_packet(track.symbols, track.carriers[tracking.WEIGHT], trust)
         )
         if decoded.contents is None:
-            # A code mends whatever a clean frame can hold, so this one is of another code.
-            is_clean = trust is None and self.margin.has_code and self.looks_clean(decoded)
+            # A code mends whatever such a frame can hold, so this one is of another code.
+            is_clean = trust is None and self.margin.has_code
+            is_clean &= decoded.evm < _MENDABLE_EVM * self._track.step
             decoded.is_senders_fault = is_clean or self._is_other_modulation(equalized, decoded)
         return decoded
 

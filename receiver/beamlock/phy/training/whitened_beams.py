@@ -23,7 +23,7 @@ from beamlock.dtypes import (
 from beamlock.phy.grid import ResourceGrid
 from beamlock.simd.fft import bin_at, fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel, subkernel
-from beamlock.simd.lanes import LANES, Lanes, conj, dot, power
+from beamlock.simd.lanes import LANES, Lanes, conj, dot, larger, power, smaller
 from beamlock.simd.maths import gather_rows
 from beamlock.simd.memory import broadcast, complex_lanes, load, store, total, transpose
 
@@ -32,6 +32,8 @@ _TONE_RATIO = 6.0
 # Single precision cannot resolve directions weaker than this share of the total power.
 _LOADING = 1e-6
 _LARGEST_SAMPLE = 1e12
+# An instant this far above those around it is a click. One antenna's OFDM gets there once in 5,000.
+_CLICK_RATIO = 12.0
 # So many groups of beams are still in a small second-level cache when their power is summed.
 _CACHED_GROUPS = 8
 
@@ -116,7 +118,7 @@ def _pick_beams(beams: Floats4, powers: Floats1, order: Indices1, out: Floats3) 
     """Turn the chosen beams into lanes of beams, [instant], and set their `powers` to 0.
 
     Half are simply the strongest. The rest each come from a new sector, so that one loud
-    stranger cannot take them all.
+    stranger cannot take them all. Clicks become zeros.
     """
     count = min(LANES, powers.size)
     sector_width = powers.size // count
@@ -137,11 +139,22 @@ def _pick_beams(beams: Floats4, powers: Floats1, order: Indices1, out: Floats3) 
     scale = 1 / math.sqrt(strongest) if strongest > 0 else 0.0
     for lane in range(count):
         powers[chosen[lane]] = 0
-    tile = np.zeros((2, LANES, LANES), np.float32)
-    for group in range(beams.shape[0]):
+    tile, groups = np.zeros((2, LANES, LANES), np.float32), beams.shape[0]
+    levels, energies = np.empty((groups, LANES), np.float32), np.empty(groups, np.float32)
+    for group in range(groups):
+        level = broadcast(0.0)
+        for lane in range(count):
+            level += power(load(beams, group, chosen[lane]) * scale)
+        store(level, levels, group)
+        energies[group] = total(level)
+    for group in range(groups):
+        # A click reaches into the next group at most, and a frame goes on to one side at least.
+        around = max(energies[(group - 2) % groups], energies[(group + 2) % groups])
+        room = _CLICK_RATIO / LANES * around - load(levels, group)
+        gains = smaller(larger(room * 1e30, 0), 1) * scale
         for part in range(2):
             for lane in range(count):
-                store(load(beams, group, chosen[lane], part) * scale, tile, part, lane)
+                store(load(beams, group, chosen[lane], part) * gains, tile, part, lane)
             at = (2 * group * LANES + part) * LANES
             transpose(tile, part * LANES * LANES, LANES, LANES, out, at, 2 * LANES)
 
