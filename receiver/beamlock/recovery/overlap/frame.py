@@ -27,6 +27,10 @@ class UserFrame(Protocol):
     def sample(self) -> int: ...
 
     @property
+    def found_at(self) -> int:
+        """The sample by which the caller knows it, as first read."""
+
+    @property
     def stop(self) -> int: ...
 
     @property

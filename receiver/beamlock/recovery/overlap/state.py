@@ -54,7 +54,7 @@ class Overlap(Generic[AnyFrame]):
         unexplained: Iterable[range] = (),
     ) -> None:
         self.residual, self.medium = Residual(source), medium
-        self.members = [Member(frame, frame.sample) for frame in frames]
+        self.members = [Member(frame, frame.found_at) for frame in frames]
         self.unexplained = list(unexplained)
 
     @property
@@ -124,6 +124,18 @@ class Overlap(Generic[AnyFrame]):
             member.is_searched &= member.subtracted is not None
             member.subtracted = member.version
 
+    def clear_around(self, members: list[Member[AnyFrame]]) -> None:
+        """Subtract all that is known of the frames which lie on these."""
+        others = [other for each in members for other in self.neighbours(each)]
+        due = [
+            each
+            for each in dict.fromkeys(members + others)
+            if each.can_be_subtracted and each.subtracted != each.version
+        ]
+        # A filter takes in a little of whatever else is there, so the first are fitted again.
+        for each in due + due[:-1] if set(others) - set(members) else ():
+            self.subtract(each)
+
     def offer(self, member: Member[AnyFrame], frame: AnyFrame, *, is_cleaner: bool = False) -> None:
         """Keep the better reading. One from samples that are cleaner need not be closer yet."""
         old = member.frame
@@ -138,7 +150,7 @@ class Overlap(Generic[AnyFrame]):
 
     def add(self, frame: AnyFrame) -> None:
         """One that a search has found. What it hides shows only once it has been subtracted."""
-        self.members.append(Member(frame, frame.sample, is_searched=not frame.passed))
+        self.members.append(Member(frame, frame.found_at, is_searched=not frame.passed))
         self._review()
 
     def _review(self) -> None:

@@ -1,25 +1,30 @@
 """Our own waveform as a `Standard`."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 from beamlock.config import Config
 from beamlock.deferred import AnySamples, at_hand
-from beamlock.results import Frame, UserResult
+from beamlock.recovery.loop import PASSES_A_FRAME, Budget
+from beamlock.results import Frame
 from beamlock.standards.native.acquisition.confirm import DetectedFrame
 from beamlock.standards.native.acquisition.finder import FrameFinder
-from beamlock.standards.native.chain import Chain, ChainDecoder
 from beamlock.standards.native.decoder import FrameDecoder
 from beamlock.standards.native.methods.method import Equalizer
-from beamlock.standards.native.untimed.arrivals import chains
+from beamlock.standards.native.untimed.chain import Chain, ChainDecoder
+from beamlock.standards.native.untimed.frame import is_disturbed
 from beamlock.standards.standard import FrameSpan, Options
 
 
 class BeamlockStandard:
-    """An `equalizer` takes the place of the configured method."""
+    """Finds our frames, and decodes each alone or in its chain of overlaps.
+
+    An `equalizer` takes the place of the configured method.
+    """
 
     def __init__(self, config: Config, equalizer: Equalizer | None = None) -> None:
         self._decoder = decoder = FrameDecoder(config, equalizer)
         self._ids = [user.id for user in config.users]
+        self._antennas, self._effort = config.array.antennas, config.sync.effort
         self.frames_overlap = (
             config.sync.timing == "any" and len(config.users) > 1 and not decoder.is_single_pass
         )
@@ -58,7 +63,7 @@ class BeamlockStandard:
                     if self._admits(options, found.start, first_sample + len(samples)):
                         frames += self._aligned(samples, first_sample, found, options)
                 continue
-            for run in chains(detections, self._chains.least_gap):
+            for run in self._chains.split(detections):
                 chain = Chain(samples, first_sample, stretch, run)
                 frames += self._untimed(self._chains, chain, options)
         return frames
@@ -70,12 +75,17 @@ class BeamlockStandard:
         return options.admit(span) and span.stop <= end
 
     def _aligned(
-        self, samples: AnySamples, first_sample: int, found: DetectedFrame, options: Options
+        self,
+        samples: AnySamples,
+        first_sample: int,
+        found: DetectedFrame,
+        options: Options,
+        budget: Budget | None = None,
     ) -> list[Frame]:
         first, margin = found.start - first_sample, self._decoder.margin_samples
         low = max(first - margin, 0)
         own = at_hand(samples[low : first + self._frame_samples + margin])
-        frame = self._decoder.decode(own, first_sample + low, found.start, options)
+        frame = self._decoder.decode(own, first_sample + low, found.start, options, budget)
         if found.is_proven:
             return [frame]
         # A single pass proves a user only within a frame that is known to be one.
@@ -93,47 +103,47 @@ class BeamlockStandard:
         verdicts = {f.start: self._admits(options, f.start, end, settled) for f in detections}
         if not any(verdicts.values()):
             return []
-        neighbours = None
-        if len(detections) == 1:
-            alone, neighbours = self._alone(decoder, chain, options)
-            if alone is not None:
-                return alone
-        frames = []
-        for frame in decoder.decode(chain, options, neighbours):
+        may_retry = options.may_retry if options.retries else lambda: False
+        budget = Budget(PASSES_A_FRAME * self._effort * len(detections), may_retry)
+        found = self._alone(decoder, chain, options, budget) if len(detections) == 1 else None
+        frames: list[Frame] = []
+        for frame in decoder.decode(chain, options, budget) if found is None else found:
             nearest = min(verdicts, key=lambda start: abs(start - frame.sample))
             if abs(nearest - frame.sample) <= decoder.shift_samples:
                 is_admitted = verdicts[nearest]
             else:
                 is_admitted = self._admits(options, frame.sample, end, settled)
             if is_admitted:
-                frames.append(frame)
+                is_skipped = budget.was_refused and not all(user.crc_ok for user in frame.users)
+                tally = {} if frames else budget.tally
+                frames.append(replace(frame, retries_skipped=is_skipped, remedies=tally))
         return frames
 
     def _alone(
-        self, decoder: ChainDecoder, chain: Chain, options: Options
-    ) -> tuple[list[Frame] | None, list[DetectedFrame] | None]:
-        """The frame, if it can be taken as having the air to itself; else who overlaps it.
+        self, decoder: ChainDecoder, chain: Chain, options: Options, budget: Budget
+    ) -> list[Frame] | None:
+        """What the aligned decoder makes of a single frame, if that has the air to itself.
 
-        A cheap attempt that succeeds saves looking into the stretches on either side.
+        A first attempt that succeeds saves looking into the stretches on either side.
         """
         samples, first_sample, _, (found,) = chain
         shown = {self._ids[user] for user in found.users}
 
-        def is_whole(users: Sequence[UserResult]) -> bool:
-            return shown <= {user.user for user in users} and all(user.crc_ok for user in users)
+        def verdict(frames: list[Frame]) -> tuple[bool, bool]:
+            """Whether all who show have passed, and whether another may lie beneath them."""
+            users = frames[0].users if frames else ()
+            passed = [user for user in users if user.crc_ok]
+            is_whole = 0 < len(passed) == len(users) and shown <= {user.user for user in users}
+            return is_whole, max(len(users), len(shown)) < len(self._ids) and any(
+                is_disturbed(u.snr_db, u.sinr_db, self._antennas, len(shown)) for u in passed
+            )
 
-        def may_hide_more(users: Sequence[UserResult]) -> bool:
-            levels_db = ((user.snr_db or 0.0, user.sinr_db or 0.0) for user in users)
-            return len(users) < len(self._ids) and decoder.may_hide_more([found], levels_db)
-
-        quick = self._aligned(samples, first_sample, found, options._replace(retries=False))
-        users = quick[0].users if quick else ()
-        if users and is_whole(users) and not options.channels and not may_hide_more(users):
-            return quick, None
-        if neighbours := decoder.neighbours(chain):
-            return None, neighbours
-        frames = self._aligned(samples, first_sample, found, options)
-        users = frames[0].users if frames else ()
-        if is_whole(users) and may_hide_more(users):
-            return None, neighbours
-        return (frames if is_whole(users) or found.is_compact else None), neighbours
+        frames = self._aligned(samples, first_sample, found, options, Budget(0))
+        is_whole, may_hide = verdict(frames)
+        if is_whole and not (may_hide or options.channels):
+            return frames
+        if decoder.neighbours(chain):
+            return None
+        frames = self._aligned(samples, first_sample, found, options, budget)
+        is_whole, may_hide = verdict(frames)
+        return frames if (not may_hide if is_whole else found.is_compact) else None

@@ -65,6 +65,8 @@ class WifiFrame:
     def sample(self) -> int:
         return self.preamble.timing.sample
 
+    found_at = sample
+
     @cached_property
     def stop(self) -> int:
         """A header that no checksum has confirmed may be wrong about that."""

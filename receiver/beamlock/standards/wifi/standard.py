@@ -14,6 +14,7 @@ from beamlock.recovery.loop import PASSES_A_FRAME, Budget, recover
 from beamlock.recovery.overlap import OVERLAP_REMEDIES
 from beamlock.recovery.overlap.frame import Medium, ReadSamples
 from beamlock.recovery.overlap.state import Member, Overlap
+from beamlock.recovery.overlap.stream import Stream
 from beamlock.results import Frame
 from beamlock.standards.standard import FrameSpan, Options
 from beamlock.standards.wifi.addresses import ANY_ADDRESS
@@ -40,7 +41,6 @@ from beamlock.standards.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES, Header
 from beamlock.standards.wifi.ppdu.modes import HT_MODES
 from beamlock.standards.wifi.reading.preamble import Preamble
 from beamlock.standards.wifi.report import FrameReporter
-from beamlock.standards.wifi.stream import Stream
 
 # A frame that crosses into the next stretch is read twice, so stretches are long against most.
 _STRETCH_SAMPLES = 1 << 16
@@ -84,7 +84,7 @@ class WifiStandard:
             last = first + self.stretch_samples
             low = max(first - self.before_samples - first_sample, 0)
             own = at_hand(samples[low : max(last + self.after_samples - first_sample, low)])
-            stream = Stream(np.ascontiguousarray(own), first_sample + low, self._calibrate)
+            stream = Stream(own, first_sample + low, self._calibrate)
             if stream.stop > first and stream.first_sample < last + SAME_FRAME_SAMPLES:
                 with np.errstate(all="ignore"):
                     frames += self._stretch(stream, first, last, options)

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beamlock.deferred import at_hand
 from beamlock.dtypes import Floats, Samples, Samples2, Samples3
 from beamlock.phy.spatial.whitening import gram, whiteners
 from beamlock.phy.training.whitened_beams import without_damage
+from beamlock.recovery.overlap.stream import Stream
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, power
 from beamlock.simd.maths import lower_median
@@ -18,7 +20,6 @@ from beamlock.simd.memory import broadcast, load, store, total
 from beamlock.standards.wifi.finding.short_training import LARGEST_POWER
 from beamlock.standards.wifi.finding.whitened_search import in_beams
 from beamlock.standards.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES
-from beamlock.standards.wifi.stream import Stream
 
 SEGMENT_SAMPLES = 128
 """A probe's length. The shortest pause between two frames holds a whole one."""
@@ -49,7 +50,7 @@ def learn_background(stream: Stream, start: int) -> Background:
     """For the stretch at `start`. A stream's first samples have to stand in for its past."""
     first = max(start - LONGEST_FRAME_SAMPLES, stream.first_sample)
     settled = max(start, stream.first_sample + _PROBES * SEGMENT_SAMPLES)
-    past = stream.samples[first - stream.first_sample : settled - stream.first_sample]
+    past = at_hand(stream.samples[first - stream.first_sample : settled - stream.first_sample])
     segments, antennas = len(past) // SEGMENT_SAMPLES, past.shape[1]
     if not segments:
         return Background(None, math.inf, None, settled)

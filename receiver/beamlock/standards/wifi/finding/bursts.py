@@ -13,6 +13,7 @@ import numpy as np
 from beamlock.dtypes import Floats
 from beamlock.recovery.overlap.frame import ReadSamples
 from beamlock.recovery.overlap.state import merged
+from beamlock.recovery.overlap.stream import Stream
 from beamlock.standards.wifi.finding.background import SEGMENT_SAMPLES, Background
 from beamlock.standards.wifi.finding.long_training import REACH_SAMPLES, synchronize
 from beamlock.standards.wifi.finding.short_training import (
@@ -24,7 +25,6 @@ from beamlock.standards.wifi.finding.short_training import (
 from beamlock.standards.wifi.ppdu.carriers import GUARD_SAMPLES, HT_TRAINING_AT, SYMBOL_SAMPLES
 from beamlock.standards.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES
 from beamlock.standards.wifi.reading.preamble import Preamble, read_preamble
-from beamlock.standards.wifi.stream import Stream
 
 SAME_FRAME_SAMPLES = 32
 LOOK_BACK_SAMPLES = LONGEST_FRAME_SAMPLES + -LONGEST_FRAME_SAMPLES % SEGMENT_SAMPLES

@@ -1,10 +1,11 @@
-"""The samples that a stretch may read: calibrated, and free of DC and of damage."""
+"""The samples that frames are read from: calibrated, and free of DC and of damage."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from beamlock.antennas.window import WindowReader
+from beamlock.deferred import AnySamples, at_hand
 from beamlock.dtypes import Samples
 from beamlock.phy.training.whitened_beams import without_damage
 
@@ -17,7 +18,7 @@ _DC_ROW_SAMPLES = 256
 class Stream:
     """A piece of the array's stream. Windows are [instant, antenna], with zeros beyond it."""
 
-    samples: Samples
+    samples: AnySamples
     first_sample: int
     calibrate: WindowReader | None
     dc_row: Samples | None = None
@@ -39,7 +40,7 @@ class Stream:
         at = first - self.first_sample
         if self.calibrate:
             return self.calibrate(self.samples, at, count)
-        window = self.samples[max(at, 0) : max(at + count, 0)]
+        window = np.ascontiguousarray(at_hand(self.samples[max(at, 0) : max(at + count, 0)]))
         if len(window) == count:
             return window
         padded = np.zeros((count, window.shape[1]), np.complex64)
