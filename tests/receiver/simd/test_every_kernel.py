@@ -12,7 +12,7 @@ from beamlock.simd.jit.kernels import KERNELS
 from beamlock.simd.maths import lower_median
 from support.twins import TWINNED, twin_of
 
-NOT_YET = ("beamlock.phy.spatial", "beamlock.standards.native.untimed", "beamlock.standards.wifi")
+NOT_YET = "beamlock.standards.wifi"
 
 
 def test_every_kernel_is_named_by_a_twin():
