@@ -105,9 +105,11 @@ class BeamlockStandard:
             return []
         may_retry = options.may_retry if options.retries else lambda: False
         budget = Budget(PASSES_A_FRAME * self._effort * len(detections), may_retry)
-        found = self._alone(decoder, chain, options, budget) if len(detections) == 1 else None
+        best, is_final = self._alone(decoder, chain, options, budget)
+        if not is_final:
+            best = max(decoder.decode(chain, options, budget), best, key=_packets)
         frames: list[Frame] = []
-        for frame in decoder.decode(chain, options, budget) if found is None else found:
+        for frame in best:
             nearest = min(verdicts, key=lambda start: abs(start - frame.sample))
             if abs(nearest - frame.sample) <= decoder.shift_samples:
                 is_admitted = verdicts[nearest]
@@ -121,12 +123,14 @@ class BeamlockStandard:
 
     def _alone(
         self, decoder: ChainDecoder, chain: Chain, options: Options, budget: Budget
-    ) -> list[Frame] | None:
-        """What the aligned decoder makes of a single frame, if that has the air to itself.
+    ) -> tuple[list[Frame], bool]:
+        """What the aligned decoder makes of a single frame, and whether that has the air to itself.
 
         A first attempt that succeeds saves looking into the stretches on either side.
         """
-        samples, first_sample, _, (found,) = chain
+        samples, first_sample, _, (found, *later) = chain
+        if later:
+            return [], False
         shown = {self._ids[user] for user in found.users}
 
         def verdict(frames: list[Frame]) -> tuple[bool, bool]:
@@ -141,9 +145,13 @@ class BeamlockStandard:
         frames = self._aligned(samples, first_sample, found, options, Budget(0))
         is_whole, may_hide = verdict(frames)
         if is_whole and not (may_hide or options.channels):
-            return frames
+            return frames, True
         if decoder.neighbours(chain):
-            return None
+            return frames, False
         frames = self._aligned(samples, first_sample, found, options, budget)
         is_whole, may_hide = verdict(frames)
-        return frames if (not may_hide if is_whole else found.is_compact) else None
+        return frames, not may_hide if is_whole else found.is_compact
+
+
+def _packets(frames: list[Frame]) -> int:
+    return sum(user.crc_ok for frame in frames for user in frame.users)
