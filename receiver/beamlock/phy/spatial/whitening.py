@@ -15,9 +15,9 @@ _LEAST_LOADING = 1e-6
 
 
 def gram(samples: Samples) -> Samples:
-    """XᴴX over the last two axes, [instant, antenna]."""
+    """XᴴX over the last two axes, [instant, antenna], with what damage spoils as zeros."""
     products: Samples = samples.conj().swapaxes(-1, -2) @ samples
-    return products
+    return products if np.isfinite(products).all() else np.nan_to_num(products, posinf=0, neginf=0)
 
 
 @kernel
