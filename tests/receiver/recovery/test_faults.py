@@ -10,6 +10,7 @@ from beamlock_tools.accuracy import select_rows
 from beamlock_tools.accuracy.measure import measure
 from beamlock_tools.simulator import GainStep
 from beamlock_tools.simulator.channels import complex_normal
+from support.signals import noise
 
 ROWS = {row.name: row for row in select_rows(["faults"])["faults"] if not row.is_limit}
 
@@ -50,3 +51,8 @@ def test_a_burst_goes_and_the_user_stays():
     frame[500:1000] += complex_normal(rng, (500, 1), 100) * stranger
     left = without_burst(frame, likeliest_span(frame)) - clean
     assert np.mean(np.abs(left[500:1000]) ** 2) < 0.01
+
+
+def test_digital_silence_beside_a_burst_has_nothing_to_whiten_by():
+    frame = np.vstack([np.zeros((200, 4), np.complex64), 1e3 * noise(0, 200, 4)])
+    assert without_burst(frame, slice(200, 400)) is None

@@ -24,7 +24,7 @@ def without_burst(frame: Samples, span: slice) -> Samples | None:
         is_loud = ~is_loud
     loud, quiet = frame[is_loud], frame[~is_loud]
     antennas = frame.shape[1]
-    if len(quiet) < 2 * antennas or not powers.any():
+    if len(quiet) < 2 * antennas or not powers[~is_loud].any():
         return None
     whitener = whiteners(gram(quiet)[None] / len(quiet), 0.0)[0]
     white = loud @ whitener

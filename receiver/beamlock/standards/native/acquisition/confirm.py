@@ -36,10 +36,15 @@ class DetectedFrame(NamedTuple):
     users: dict[int, float]
     """Those who show in it, by their place in the configuration, each with a CFO that is good to
     half a carrier. Weaker ones may be there too."""
-    is_proven: bool
-    """If not, it is worth decoding, but counts as a frame only if that finds a user."""
+    proven: frozenset[int]
+    """Those of `users` whom chance cannot explain."""
     is_compact: bool
     """All paths that show lie within one delay window."""
+
+    @property
+    def is_proven(self) -> bool:
+        """If not, it is worth decoding, but counts as a frame only if that finds a user."""
+        return bool(self.proven)
 
 
 class Confirmer:
@@ -109,27 +114,28 @@ class Confirmer:
     def _found(
         self, scores: Scores, start: int, users: list[int], least_share: float
     ) -> DetectedFrame:
-        cfos, is_proven = self._shown(scores, users, least_share), scores.shares.max() > least_share
-        for _ in range(self._further_looks if is_proven else 0):
+        cfos, proven = self._shown(scores, users, least_share)
+        for _ in range(self._further_looks if proven else 0):
             if unseen := [user for user in users if user not in cfos]:
-                cfos |= self._shown(
-                    self._test.in_next_beams(self._cfos, unseen), unseen, least_share
-                )
+                further = self._test.in_next_beams(self._cfos, unseen)
+                more, also_proven = self._shown(further, unseen, least_share)
+                cfos, proven = cfos | more, proven | also_proven
         offset = window_offset(scores.profile, _PATH_DEVIATIONS, self._taps)
         return DetectedFrame(
             start + offset,
             cfos,
-            bool(is_proven),
+            proven,
             is_compact=share_outside(scores.profile, _PATH_DEVIATIONS, self._taps, offset) < _STRAY,
         )
 
-    def _shown(self, scores: Scores, users: list[int], least_share: float) -> dict[int, float]:
-        rows = zip(users, *(values.tolist() for values in scores[:3]), strict=True)
-        return {
-            user: cfo
-            for user, share, evidence, cfo in rows
-            if share > least_share or evidence > self.levels[0]
-        }
+    def _shown(
+        self, scores: Scores, users: list[int], least_share: float
+    ) -> tuple[dict[int, float], frozenset[int]]:
+        """The `users` and `proven` of a `DetectedFrame`."""
+        rows = list(zip(users, *(values.tolist() for values in scores[:3]), strict=True))
+        proven = frozenset(user for user, share, _, _ in rows if share > least_share)
+        least = self.levels[0]
+        return {k: cfo for k, _, evidence, cfo in rows if k in proven or evidence > least}, proven
 
     def _fitted_users(self, block: Samples) -> set[int]:
         """The dearer test, for users that share their beams or have few carriers."""

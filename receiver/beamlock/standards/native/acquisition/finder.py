@@ -160,7 +160,7 @@ class FrameFinder:
             found = DetectedFrame(
                 last.start,
                 found.users | last.users,
-                last.is_proven or found.is_proven,
+                last.proven | found.proven,
                 last.is_compact and found.is_compact and abs(apart) <= 1,
             )
         walk.found.append(found)

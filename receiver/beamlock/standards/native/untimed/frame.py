@@ -125,6 +125,8 @@ class UntimedFrame:
     spectra: Samples
     trained: Samples
     """The channel as the training block showed it."""
+    was_proven: bool = False
+    """Chance cannot explain the training that the search found."""
     is_nulled = True
 
     @property
@@ -161,7 +163,8 @@ class UntimedFrame:
         return self.passed and is_disturbed(*levels_db, self.separator.antennas, users_on_air)
 
     def read_again(self, read: ReadSamples) -> "UntimedFrame":
-        return self.separator(read, self.user, self.found_at, self.timing.cfo)
+        again = self.separator(read, self.user, self.found_at, self.timing.cfo)
+        return replace(again, was_proven=self.was_proven)
 
     def decisions(self) -> Decisions:
         """The whole frame has shown the CFO better than the training did."""
@@ -177,8 +180,16 @@ class UntimedFrame:
         )
 
     def rebuild(self) -> list[Reconstruction]:
-        grid = self.separator.grid
-        signal = to_samples(grid, self._sent[0], self.reading.decoded.cfo)
+        """Without the training, unless the user is known to have sent.
+
+        Guesses at a dense constellation copy whatever is on the air. So the other frames' would
+        take out all that a fitted training has left, and it would then seem to prove its user.
+        """
+        grid, decoded = self.separator.grid, self.reading.decoded
+        signal = to_samples(grid, self._sent[0], decoded.cfo)
+        decoder = self.separator.decoders[self.user]
+        if not (self.passed or self.was_proven or decoder.shows_constellation(decoded)):
+            signal[: grid.block_samples] = 0
         return [
             Reconstruction(self.sample - RINGING_SAMPLES, signal, grid.taps + 2 * RINGING_SAMPLES)
         ]

@@ -61,7 +61,8 @@ class GroupReporter:
         frames, read = [each.frame for each in group.members], overlap.reader_for(*group.members)
         # Where several arrive together, the joint fit may find more beside them.
         is_all = len(frames) == 1 or len(frames) + len(elsewhere) == len(self._places)
-        if is_all and not any(frame.is_mendable for frame in frames) and not options.channels:
+        is_done = all(each.passed or (each.was_proven and not each.is_mendable) for each in frames)
+        if is_all and is_done and not options.channels:
             cleared = read if options.symbols and not options.for_display else None
             users = [frame.result(options.symbols, cleared) for frame in frames]
             return Frame(sample=group.start, users=tuple(users))

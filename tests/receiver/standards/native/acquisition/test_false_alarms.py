@@ -1,5 +1,6 @@
 """Nobody is reported who did not send, whatever is on the air."""
 
+import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -56,12 +57,65 @@ def test_the_rate_holds_where_it_is_high_enough_to_count():
     assert len(invented(config, senders, 10, 1, frames)) <= allowed + 2 * allowed**0.5
 
 
-@pytest.mark.parametrize("users", [4, 8])
-def test_real_recordings_of_another_waveform_hold_nobody(shared, users):
-    paths = sorted((shared / "data" / "renew").glob("*mimo*"))
+def dense_set_up(modulation, code="none", timing="any"):
+    """802.11's carriers, for eight users. Decisions on a dense constellation copy any signal."""
+    waveform = {"fft_size": 64, "cyclic_prefix": 16, "guard_carriers": 6, "pilot_spacing": 13}
+    user = {"modulation": modulation, "code": code}
+    waveform |= {"dc_null": True}
+    return bench_top_config(8, 8, waveform=waveform, user=user, sync={"timing": timing})
+
+
+def reported(config, samples):
+    frames = Receiver(config).decode(samples)
+    return [(user.user, frame.sample) for frame in frames for user in frame.users]
+
+
+@pytest.mark.parametrize(
+    ("modulation", "ids", "snr_db", "channel", "offset", "seed"),
+    [
+        ("64qam", [100, 101], 25, OneRing(5, 10), (0, 1100), 1),
+        ("64qam", [0, 101], 35, OneRing(20, 4), 0, 0),
+        ("256qam", [100, 101], 25, OneRing(30, 10), 0, 0),
+        ("256qam", [0, 101], 25, OneRing(5, 10), (0, 1100), 1),
+    ],
+)
+def test_guesses_at_a_stranger_make_no_user(modulation, ids, snr_db, channel, offset, seed):
+    config = dense_set_up(modulation)
+    senders = tuple(Sender(each, (20, 160), snr_db, offset_samples=offset) for each in ids)
+    scene = Scene(config, senders, channel, 8, "redraw", gap_samples=0, seed=seed)
+    assert {user for user, _ in reported(config, Simulation(scene).capture()[0])} <= set(ids)
+
+
+@pytest.mark.parametrize("offset", [0, 400])
+def test_users_whose_every_packet_fails_keep_their_telemetry(offset):
+    config = dense_set_up("64qam")
+    senders = Sender(2, 60, 14), Sender(5, 110, 10, offset_samples=offset)
+    samples, truths = Simulation(Scene(config, senders, frames=4, gap_samples=900)).capture()
+    frames = Receiver(config).decode(samples)
+    found = [(user.user, frame.sample) for frame in frames for user in frame.users]
+    sent = [(user.user, user.start) for truth in truths for user in truth.users]
+    assert np.array(found) == pytest.approx(np.array(sent), abs=16)
+    assert [user for user, _ in found] == [2, 5] * 4
+    assert not any(user.crc_ok for frame in frames for user in frame.users)
+
+
+@pytest.mark.parametrize(
+    ("modulation", "code", "timing", "order", "gap_samples", "cfo"),
+    [
+        ("16qam", "none", "any", [0, 1, 2, 3, 4], 0, 0),
+        ("64qam", "none", "any", [0, 1, 2, 3, 4], 0, 0),
+        ("256qam", "conv", "any", [3, 1, 0], 217, 0.3),
+        ("64qam", "ldpc", "common", [2, 4, 1], 0, -0.2),
+    ],
+)
+def test_real_recordings_of_another_waveform_hold_nobody(
+    shared, modulation, code, timing, order, gap_samples, cfo
+):
+    paths, parts = sorted((shared / "data" / "renew").glob("*mimo*")), []
     assert len(paths) == 5
-    receiver = Receiver(set_up(64, 1 / 4, 0.1, 8, users))
-    for path in paths:
-        [samples] = [array for name, array in loadmat(path).items() if name.startswith("rx_vec")]
-        frames = receiver.decode(samples if samples.shape[1] == 8 else samples.T)
-        assert [frame.users for frame in frames if frame.users] == []
+    for path in (paths[index] for index in order):
+        [part] = [array for name, array in loadmat(path).items() if name.startswith("rx_vec")]
+        parts += [part if part.shape[1] == 8 else part.T, np.zeros((gap_samples, 8))]
+    samples = np.concatenate(parts)
+    samples *= np.exp(2j * np.pi * cfo / 64 * np.arange(len(samples)))[:, None]
+    assert reported(dense_set_up(modulation, code, timing), samples) == []
