@@ -72,6 +72,14 @@ class IntegerSource(Source, Protocol):
         """
 
 
+@runtime_checkable
+class SkippingSource(Source, Protocol):
+    """A source that can pass over samples for less than reading them costs."""
+
+    def skip(self, out: NDArray[np.complex64], timeout_s: float) -> Chunk | End | None:
+        """Like `read`, but it fills nothing, and its chunk may be longer than `out`."""
+
+
 def same_rate(first_hz: float, second_hz: float) -> bool:
     """Equal but for the rounding of a radio's clock divider: within one part in a million."""
     return abs(first_hz - second_hz) <= 1e-6 * second_hz

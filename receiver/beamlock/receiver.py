@@ -1,5 +1,6 @@
 """The whole receiver in one process, for scripts, and the part of it that each worker runs."""
 
+import math
 from collections.abc import Container, Iterator
 
 import numpy as np
@@ -15,7 +16,7 @@ from beamlock.sequencer import Sequencer
 from beamlock.simd.jit import load_kernels
 from beamlock.standards import describe
 from beamlock.standards.native.methods.method import Equalizer
-from beamlock.standards.standard import FrameSpan, Options
+from beamlock.standards.standard import FrameSpan, Options, Standard
 
 # Few enough that a frame is still in the cache after the search, and enough to be worth a call.
 _PIECE_ANTENNA_SAMPLES = 1 << 17
@@ -69,34 +70,51 @@ class StretchReceiver:
         first, end = self.reach(start, stop, first_sample, first_sample + len(samples))
         window = samples[first - first_sample : end - first_sample]
         frames = self.standard.receive(window, first, start, stop, options) if len(window) else []
-        return list(map(self._locator, frames)) if self._locator else frames
+        if self._locator is None:
+            return frames
+        return [self._locator(frame) for frame in frames if options.working_on(frame.sample)]
 
 
 class EarlyGate:
     """Admits the frames of unfinished stretches that need no sample from `end` on.
 
-    Those in `taken` were admitted before. If the stream has `stalled`, it is enough that a frame
-    is whole. Unless `any_order`, none is admitted after one that is not.
+    Those in `taken` were admitted before. If the stream `is_stalled`, it is enough that a frame
+    is whole. Frames leave in order, so none is due after one that has to wait.
     """
 
-    def __init__(
-        self, end: int, taken: Container[int], *, stalled: bool = False, any_order: bool = False
-    ) -> None:
-        self._end, self._taken, self._stalled, self._any_order = end, taken, stalled, any_order
-        self.admitted: list[int] = []
+    def __init__(self, end: int, taken: Container[int], is_stalled: bool = False) -> None:
+        self._end, self._taken, self._is_stalled = end, taken, is_stalled
+        self._admitted: list[FrameSpan] = []
+        self.horizon = end
+        """Where the first frame that has to wait begins."""
         self.next_settled: int | None = None
-        """When the first frame that it had to refuse will be settled."""
+        """When a frame that has to wait will first be settled."""
 
     def __call__(self, span: FrameSpan) -> bool:
-        if span.sample in self._taken:
+        if span.sample in self._taken or span.sample > self.horizon:
             return False
-        if self.next_settled is not None and not self._any_order:
-            return False
-        if (span.stop if self._stalled else span.settled) > self._end:
+        if (span.stop if self._is_stalled else span.settled) > self._end:
             self.next_settled = min(self.next_settled or span.settled, span.settled)
+            self.hold_from(span.sample)
             return False
-        self.admitted.append(span.sample)
+        self._admitted.append(span)
         return True
+
+    def hold_from(self, sample: int) -> None:
+        self.horizon = min(self.horizon, sample)
+
+    def due(self, reports: list[Frame], standard: Standard) -> tuple[list[Frame], list[int]]:
+        """The reports that may leave now, and the frames that need not be admitted again."""
+        reach = standard.same_frame_samples
+        if self._is_stalled and standard.frames_overlap:
+            # The rest of a frame that is still on air may yet mend a packet that it overlaps.
+            overlapped = [span.sample for span in self._admitted if span.stop > self.horizon]
+            first = min(overlapped, default=math.inf) - reach
+            for frame in reports:
+                if frame.sample >= first and not all(user.crc_ok for user in frame.users):
+                    self.hold_from(frame.sample)
+        done = [span.sample for span in self._admitted if span.sample + reach < self.horizon]
+        return [frame for frame in reports if frame.sample < self.horizon], done
 
 
 class Receiver:
@@ -153,7 +171,7 @@ class Receiver:
     def flush(self) -> list[Frame]:
         """End the stream and return its last frames. The next `feed` starts at sample 0."""
         frames = self._finish_stretches(self._stretches.last_until(self._end))
-        frames += self._sequencer.end_run()
+        frames += self._sequencer.end_segment()
         self._sequencer.restart()
         self._begin()
         return frames
@@ -190,7 +208,8 @@ class Receiver:
         gate = EarlyGate(end, self._taken_early)
         stop, options = self._stretches.last_until(end), self._options._replace(admit=gate)
         reports = self._stretches.receive(self._held, self._first_sample, start, stop, options)
-        self._taken_early.update(gate.admitted)
+        reports, done = gate.due(reports, self._standard)
+        self._taken_early.update(done)
         soonest_new = end + self._standard.notice_samples
         self._look_again_at = min(gate.next_settled or soonest_new, soonest_new)
         return self._sequencer.add(reports, start, settled=True)

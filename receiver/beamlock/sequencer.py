@@ -73,7 +73,7 @@ class Sequencer:
         """From this sample on, the antennas' phases may differ from before."""
         self._coherence_losses.append(sample)
 
-    def end_run(self) -> list[Frame]:
+    def end_segment(self) -> list[Frame]:
         """The stream breaks off here. Returns the frames that were held back."""
         frames = self._release(math.inf)
         self._reports.clear()

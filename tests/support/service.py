@@ -61,7 +61,7 @@ class Kept(Sink, list):
 class Script:
     """A source of (first_sample, samples) pairs, None for a pause, and errors to raise."""
 
-    channels, live, total_samples, connected = ANTENNAS, False, None, True
+    live, total_samples, connected = False, None, True
     bad_messages = overflows = timeouts = reopens = 0
 
     def __init__(self, steps, epoch_ns=None):
@@ -142,7 +142,8 @@ class PlainSender:
         self.endpoint = self.socket.last_endpoint.decode()
 
     def send(self, samples, first_sample, **changes):
-        header = {"v": 1, "first_sample": first_sample, "channels": ANTENNAS, "format": "cf32_le"}
+        channels = samples.shape[1] if samples.ndim == 2 else ANTENNAS
+        header = {"v": 1, "first_sample": first_sample, "channels": channels, "format": "cf32_le"}
         self.socket.send_multipart([json.dumps(header | changes).encode(), samples.tobytes()])
 
     def end(self):

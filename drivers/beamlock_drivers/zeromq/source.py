@@ -67,6 +67,9 @@ class ZmqSource:
     ) -> Chunk | End | None:
         return self._read(out, out_ci16, timeout_s)
 
+    def skip(self, out: NDArray[np.complex64], timeout_s: float) -> Chunk | End | None:
+        return self._read(out, None, timeout_s, skips=True)
+
     def close(self) -> None:
         self._waiting.clear()
         self._link.close()
@@ -75,8 +78,13 @@ class ZmqSource:
         return kind(self._settings, on_new_sender=self._reset, on_refused_message=self._count_bad)
 
     def _read(
-        self, out: NDArray[np.complex64], out_ci16: NDArray[np.int16] | None, timeout_s: float
+        self,
+        out: NDArray[np.complex64],
+        out_ci16: NDArray[np.int16] | None,
+        timeout_s: float,
+        skips: bool = False,
     ) -> Chunk | End | None:
+        take = self._pass_over if skips else self._take
         deadline_s, count = (now_s := time.monotonic()) + timeout_s, 0
         if (nap_s := min(self._nap_until_s - now_s, timeout_s)) > 0:
             time.sleep(nap_s)
@@ -95,7 +103,7 @@ class ZmqSource:
             first_sample, format = head.first_sample, head.format
             fresh = head.fresh or self._next_sample is None or first_sample < self._next_sample
             room = out_ci16 if out_ci16 is not None and format is CI16 else out
-            count = self._take(head, room) if len(room) else 0
+            count = take(head, room) if len(room) else 0
             if not count and (not len(room) or time.monotonic() >= deadline_s):
                 return None
         # Small messages are joined, so that the caller's work is not per message.
@@ -105,7 +113,7 @@ class ZmqSource:
                 break
             if block.first_sample != first_sample + count:
                 break
-            count += self._take(block, room[count:])
+            count += take(block, room[count:])
         self._next_sample = first_sample + count
         if count < len(room) and room[:count].nbytes < _WORTH_A_READ_BYTES:
             self._nap_until_s = time.monotonic() + _NAP_S
@@ -148,6 +156,12 @@ class ZmqSource:
         if not len(block.raw):
             self._waiting.popleft()
         return count
+
+    def _pass_over(self, block: Block, _: NDArray[Any]) -> int:
+        """The link discards what is left unread of a message."""
+        self._waiting.popleft()
+        self._is_starved = False
+        return len(block.raw) // (self.channels * block.format.sample_bytes)
 
     def _reset(self) -> None:
         self._waiting.extend(self._framing.flush())

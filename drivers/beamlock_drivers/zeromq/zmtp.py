@@ -27,6 +27,8 @@ _SENDERS = {"pull": (b"PUSH",), "sub": (b"PUB", b"XPUB")}
 # What is read along with a header is copied twice, but small messages need no call of their own.
 _READ_AHEAD_BYTES = 1 << 14
 _DISCARD_BYTES = 1 << 18
+_WASTE_BYTES = 1 << 20
+_NO_COPY = int(socket.MSG_TRUNC)  # Linux's TCP then drops the bytes; other sockets copy them.
 # How long the kernel waits for the rest of a message, before the part that has come is used.
 _FILL_TIMEOUT = struct.pack("ll", 0, 4000)  # seconds, microseconds
 _WAIT_ALL, _DONT_WAIT = int(socket.MSG_WAITALL), int(socket.MSG_DONTWAIT)
@@ -182,11 +184,12 @@ class Connection:
         return part
 
     def _discard(self, size: int) -> Generator[None, None, None]:
-        waste = memoryview(bytearray(min(size, _DISCARD_BYTES)))
-        while size := size - self._fill(waste[:size]):
-            yield None
+        waste = np.empty(min(size, _WASTE_BYTES), np.uint8).data
+        while size := size - (count := self._fill(waste[:size], _NO_COPY)):
+            if count < len(waste):
+                yield None
 
-    def _fill(self, out: memoryview) -> int:
+    def _fill(self, out: memoryview, flags: int = 0) -> int:
         """As much as comes soon. Raises EOFError if the connection ends first."""
         count = min(len(out), len(self._ahead) - self._at)
         out[:count] = memoryview(self._ahead)[self._at : self._at + count]
@@ -194,7 +197,7 @@ class Connection:
         if count == len(out):
             return count
         try:
-            more = self.socket.recv_into(out[count:], 0, _WAIT_ALL)
+            more = self.socket.recv_into(out[count:], 0, _WAIT_ALL | flags)
         except BlockingIOError:
             return count
         except OSError:

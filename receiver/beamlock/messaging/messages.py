@@ -13,6 +13,8 @@ State = Literal["searching", "receiving", "disconnected", "ended"]
 
 
 class _Header(msgspec.Struct, kw_only=True, tag_field="type"):
+    """The fields of every message."""
+
     v: int = VERSION
     seq: int = 0
     """Counts from 0 on each topic."""
@@ -23,6 +25,8 @@ class _Header(msgspec.Struct, kw_only=True, tag_field="type"):
 
 
 class _AboutUser(_Header, kw_only=True):
+    """The fields of every message about one user in one frame."""
+
     user: int
     frame: int = 0
     sample: int
@@ -110,7 +114,11 @@ class Status(_Header, kw_only=True, tag="status"):
     frames_ignored: dict[str, int] = {}
     """802.11 frames that were found but not reported, by kind."""
     frames_clipped: int = 0
+    searches_failed: int = 0
+    remedies_failed: int = 0
     retries_skipped: int = 0
+    remedies: dict[str, dict[str, int]] = {}
+    """For each kind of further attempt: how often it was `tried`, and the packets that it `won`."""
     packets: int = 0
     crc_failures: int = 0
     bad_messages: int = 0
@@ -122,6 +130,8 @@ class Status(_Header, kw_only=True, tag="status"):
     log_errors: int = 0
     load: float = 0.0
     """Since the last status: the busier of the workers and the scheduler, with 1 for always."""
+    lag_s: float = 0.0
+    """How much of the stream has been received and not yet published."""
     seconds: dict[str, float] = {}
     """Processor time spent to read, find, decode and publish."""
     uptime_s: float = 0.0
@@ -139,7 +149,7 @@ class Status(_Header, kw_only=True, tag="status"):
 
 
 class Scope(_Header, kw_only=True, tag="scope"):
-    """A glance at the signal, for displays. It is made only while someone asks for `scope/`."""
+    """A snapshot of the signal, for displays. It is made only while someone asks for `scope/`."""
 
     levels_dbfs: list[float | None]
     angles_deg: list[float] | None

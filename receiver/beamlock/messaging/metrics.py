@@ -5,7 +5,7 @@ import socket
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from logging import getLogger
 from socketserver import TCPServer
@@ -31,7 +31,7 @@ _STALE_S = 5.0
 COUNTERS = {
     "samples": "Instants received",
     "samples_lost": "Instants that never arrived",
-    "samples_skipped": "Instants received but not searched, for want of time",
+    "samples_skipped": "Instants received but not searched, mostly for want of time",
     "gaps": "Jumps forward in the stream",
     "restarts": "Times that the sender started afresh",
     "frames": "Frames found",
@@ -40,7 +40,9 @@ COUNTERS = {
     "frames_cut": "Frames whose start came, but not their end",
     "frames_empty": "Candidates for a frame in which no configured user was heard",
     "frames_clipped": "Frames with samples on a rail",
-    "retries_skipped": "Frames that got no second attempt, for want of time",
+    "searches_failed": "Stretches whose search raised an error or took down workers",
+    "remedies_failed": "Frames whose further attempts raised an error or took down workers",
+    "retries_skipped": "Further attempts that the deadline or overload forbade",
     "packets": "Packets delivered",
     "crc_failures": "Packets heard but damaged",
     "bad_messages": "Malformed messages skipped",
@@ -112,20 +114,16 @@ class MetricsServer(Sink, Collector):
         for name, meaning in COUNTERS.items():
             yield CounterMetricFamily(f"beamlock_{name}", meaning, float(getattr(status, name)))
         yield GaugeMetricFamily("beamlock_load", "1 is as much as it can hold", status.load)
+        yield GaugeMetricFamily("beamlock_lag_seconds", "Received, not yet published", status.lag_s)
         states = GaugeMetricFamily("beamlock_state", "1 for the present state", labels=["state"])
         for state in get_args(State):
             states.add_metric([state], state == status.state)
         yield states
-        stages = CounterMetricFamily("beamlock_stage_seconds", "Processor time", labels=["stage"])
-        for stage, seconds in status.seconds.items():
-            stages.add_metric([stage], seconds)
-        yield stages
-        ignored = CounterMetricFamily(
-            "beamlock_frames_ignored", "802.11 frames that are not reported", labels=["kind"]
-        )
-        for kind, count in status.frames_ignored.items():
-            ignored.add_metric([kind], count)
-        yield ignored
+        yield _by_label("stage_seconds", "Processor time", "stage", status.seconds)
+        yield _by_label("frames_ignored", "Frames not reported", "kind", status.frames_ignored)
+        for key, meaning in (("tried", "Further attempts"), ("won", "Packets that they won")):
+            counts = {name: counts[key] for name, counts in status.remedies.items()}
+            yield _by_label(f"remedy_{key}", meaning, "remedy", counts)
         yield GaugeMetricFamily("beamlock_calibrated", "1 if the array is", status.calibrated)
         if status.calibration_age_s is not None:
             yield GaugeMetricFamily(
@@ -152,7 +150,16 @@ class MetricsServer(Sink, Collector):
         self._server.server_close()
 
 
+def _by_label(name: str, meaning: str, label: str, counts: Mapping[str, float]) -> Metric:
+    family = CounterMetricFamily(f"beamlock_{name}", meaning, labels=[label])
+    for value, count in counts.items():
+        family.add_metric([value], count)
+    return family
+
+
 class _Server(ThreadingHTTPServer):
+    """The HTTP server, with the metrics that its handlers answer from."""
+
     def __init__(self, host: str, port: int, metrics: MetricsServer) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self.metrics = metrics
@@ -167,6 +174,8 @@ class _Server(ThreadingHTTPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """Answers one request."""
+
     server: _Server
     timeout = 5
 

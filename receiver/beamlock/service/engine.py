@@ -6,12 +6,16 @@ from threadpoolctl import threadpool_limits
 
 from beamlock.config import Config
 from beamlock.receiver import StretchReceiver
+from beamlock.service.deadline import Deadline
 from beamlock.service.ring import Store
 from beamlock.service.scope import ScopeMaker
-from beamlock.service.workers.runner import Announce, JobRunner
+from beamlock.service.workers.gate import Announce
+from beamlock.service.workers.runner import JobRunner
 
 
 class Engine:
+    """One configuration's receiver, warmed up, from which each worker gets its runner."""
+
     def __init__(self, config: Config) -> None:
         self.config = config
         threadpool_limits(1)  # or the tables built below would round differently on each machine
@@ -22,5 +26,7 @@ class Engine:
         # A full collection over Numba's objects would hold up a live stream for many frames.
         gc.freeze()
 
-    def runner(self, store: Store, announce: Announce = lambda _: None) -> JobRunner:
-        return JobRunner(self.config, self.stretches, self._scope_maker, store, announce)
+    def runner(
+        self, store: Store, announce: Announce = lambda _: None, deadline: Deadline | None = None
+    ) -> JobRunner:
+        return JobRunner(self.config, self.stretches, self._scope_maker, store, announce, deadline)

@@ -5,37 +5,54 @@ import socket
 import threading
 import time
 from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import cast
 
 from beamlock.service.ring import IntegerStore, Store
 from beamlock.service.sizing import Sizing
 from beamlock_drivers.sigmf.mapped import MappedSamples
 from beamlock_drivers.sigmf.source import SigmfSource
-from beamlock_drivers.source import Chunk, End, IntegerSource, Source
+from beamlock_drivers.source import Chunk, End, IntegerSource, SkippingSource, Source
 
 STALL_S = 0.05
 """A stream counts as paused when a read has waited this long in vain."""
 _STOP_WAIT_S = 2.0
+# A live reader skips samples from this share of the ring in use, where it still has room to read,
+_SKIP_FROM = 0.7
+# down to this: far enough that few frames are cut, and soon enough that no worker runs dry.
+_SKIP_UNTIL = 0.35
+
+
+@dataclass(frozen=True, slots=True)
+class Skipped:
+    """Samples that came while the workers were too far behind. They are not in the ring."""
+
+    chunk: Chunk
+
+
+Event = Chunk | Skipped | End | Exception | None
 
 
 class Intake:
     """Reads whenever the caller calls `pump`, which suits a file: it never makes anyone wait.
 
     `events` holds what was read, oldest first: a Chunk, whose samples follow those of the chunk
-    before it in the ring; End; None for a pause; or the exception that ended the source.
+    before it in the ring; Skipped; End; None for a pause; or the exception that ended the source.
     """
 
     def __init__(self, source: Source, store: Store, sizing: Sizing) -> None:
         self._source = source
         self._store = store
+        self.sizing = sizing
         self._step, self._capacity = sizing.step_instants, sizing.ring_instants
+        self._skip = source.skip if isinstance(source, SkippingSource) else None
+        self._is_skipping = False
         self._read_native = source.read_native if isinstance(source, IntegerSource) else None
         self._reopens = source.reopens
         self._needed_from = 0
         self._paused = True
         self._stopped = False
-        self.events: deque[Chunk | End | Exception | None] = deque()
+        self.events: deque[Event] = deque()
         self.written = 0
         """The ring position after the newest sample."""
         self.cpu_s = 0.0
@@ -44,6 +61,12 @@ class Intake:
     def ready(self) -> bool:
         """Whether there is something to do without waiting."""
         return bool(self.events) or (self._has_room() and not self._stopped)
+
+    @property
+    def backlog(self) -> float:
+        """A live reader's lead over the workers, as a share of the most that the ring allows."""
+        lead = self.written - self._needed_from - self.sizing.held_instants
+        return lead / self.sizing.lead_instants if self._source.live and not self._stopped else 0.0
 
     def release(self, position: int) -> None:
         """The samples before `position` may be overwritten."""
@@ -67,27 +90,30 @@ class Intake:
     def _has_room(self) -> bool:
         return self.written + self._step - self._needed_from <= self._capacity
 
-    def _next_event(self) -> Chunk | End | None:
+    def _next_event(self) -> Chunk | Skipped | End | None:
         store, source = cast(IntegerStore, self._store), self._source
         out = store.view(self.written, self._step)
-        if self._read_native:
+        self._is_skipping = self.backlog > (_SKIP_UNTIL if self._is_skipping else _SKIP_FROM)
+        if self._is_skipping and self._skip:
+            event = self._skip(out, STALL_S)
+        elif self._read_native:
             event = self._read_native(out, store.view_ci16(self.written, self._step), STALL_S)
         else:
             event = source.read(out, STALL_S)
         if isinstance(event, Chunk) and source.reopens != self._reopens:
             self._reopens, event = source.reopens, replace(event, coherence_lost=True)
-        return event
+        return Skipped(event) if self._is_skipping and isinstance(event, Chunk) else event
 
     def _read(self) -> bool:
         """Whether it added an event."""
         started = time.thread_time()
-        event: Chunk | End | Exception | None
+        event: Event
         try:
             event = self._next_event()
         except Exception as error:  # The pipeline raises it, once the frames in hand are out.
             event, self._stopped = error, True
         self.cpu_s += time.thread_time() - started
-        was_paused, self._paused = self._paused, not isinstance(event, Chunk)
+        was_paused, self._paused = self._paused, not isinstance(event, Chunk | Skipped)
         if event is None and was_paused:
             return False
         if isinstance(event, Chunk):

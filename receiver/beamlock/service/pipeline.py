@@ -1,5 +1,6 @@
 """The loop that `run` and `decode` share: source → ring → scheduler → pool → collector."""
 
+import math
 import selectors
 import time
 from collections import deque
@@ -11,30 +12,33 @@ import numpy as np
 
 from beamlock.messaging.messages import State
 from beamlock.service.collector import Collector
+from beamlock.service.deadline import Deadline
 from beamlock.service.engine import Engine
-from beamlock.service.intake import STALL_S, InPlaceIntake, Intake, ThreadedIntake
+from beamlock.service.intake import STALL_S, Event, InPlaceIntake, Intake, Skipped, ThreadedIntake
 from beamlock.service.reload import Reloader
 from beamlock.service.reporter import Reporter
 from beamlock.service.ring import Ring, Store
-from beamlock.service.scheduler import Run, Scheduler
+from beamlock.service.scheduler import Scheduler, Segment
 from beamlock.service.sizing import resized, size_up
+from beamlock.service.workers.gate import Announce
 from beamlock.service.workers.jobs import Job, Outcome
 from beamlock.service.workers.pool import Pool, Ticket
-from beamlock.service.workers.runner import Announce, JobRunner
+from beamlock.service.workers.runner import JobRunner
 from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import Chunk, End, IntegerSource, Source
 
-# What a live receiver gives up as it falls behind, by the share of the ring in use: the cheapest
-# loss first, and the last early enough that the reader never has to wait.
+# What a live receiver does as it falls behind, by the share of the ring in use, before the intake
+# has to skip samples.
 _SKIP_RETRIES_AT = 0.25
 _SUSPECT_HANG_AT = 0.4
-_DROP_FRAMES_AT = 0.6
-_SKIP_SAMPLES_AT = 0.8
 
 # How long a small job may wait to grow: little beside a latency of 10 ms, long beside a hand-over.
 _GATHER_S = 0.002
 # A stream that fills no stretch in this time has its frames taken early, by idle workers.
 _SLOW_STREAM_S = 0.005
+# A frame that is taken at a pause lacks the samples after it, which may change its estimates. So
+# a lossless stream must pause for longer than a busy machine holds up a sender.
+_LOSSLESS_PAUSE_S = 0.5
 # As often as a display can use.
 _SCOPE_PERIOD_S = 0.2
 
@@ -65,8 +69,13 @@ class Pipeline:
         )
         self._scheduler = Scheduler(engine.stretches, config.waveform.sample_rate_hz)
         self._collector = Collector(config, standard, reporter)
-        self._dealt: deque[tuple[Run, Ticket]] = deque()
+        self._dealt: deque[tuple[Segment, Ticket]] = deque()
         self._dealt_at = 0.0
+        self._deadline = Deadline(config.workers.deadline_ms) if source.live else None
+        self._ready_at = math.inf
+        """Since when stretches have been waiting to be dealt out."""
+        self._stalled_at = math.inf
+        """When the present pause begins to count as one."""
         self._unseen: Literal["slow", "stalled"] | None = None
         """Set while samples wait that no job has had, early or not."""
         self._next_engine: Engine | None = None
@@ -106,7 +115,7 @@ class Pipeline:
         except ValueError as error:
             reloader.refuse(error)
             return
-        self._engine = engine
+        self._engine, self._intake.sizing = engine, self._sizing
         self._scheduler.change_stretches(engine.stretches)
         self._collector.sequencer.reconfigure(engine.config, engine.stretches.standard)
         self._reporter.reconfigure(engine.config)
@@ -120,7 +129,7 @@ class Pipeline:
         """Runs in a new worker, whose first frames would wait for each page that they touch."""
         if self._threaded and isinstance(self._store, Ring):
             self._store.prepare(0, 0, isinstance(self._source, IntegerSource))
-        return self._engine.runner(self._store, announce)
+        return self._engine.runner(self._store, announce, self._deadline)
 
     def _start_intake(self) -> Intake:
         if self._in_place and isinstance(self._source, SigmfSource):
@@ -136,13 +145,16 @@ class Pipeline:
         awake_at, cpu_at = time.monotonic(), time.thread_time()
         for key, _ in ready:
             key.data()
-        oldest = self._dealt[0][1].job.position if self._dealt else self._intake.written
-        self._pool.supervise(pressed=self._share_behind(oldest) > _SUSPECT_HANG_AT)
+        self._pool.supervise(pressed=self._intake.backlog > _SUSPECT_HANG_AT)
         if self._reading:
             self._take_events(stopping=should_stop())
         if not self._next_engine:
             self._dispatch(awake_at)
         self._publish(awake_at)
+        if self._deadline:
+            is_behind = self._intake.backlog > _SKIP_RETRIES_AT
+            waiting_since = min(self._ready_at, self._pool.waiting_since)
+            self._deadline.note_backlog(-math.inf if is_behind else waiting_since)
         self._reporter.totals.seconds["publish"] += time.thread_time() - cpu_at
         if self._reading:
             self._intake.pump()
@@ -155,13 +167,6 @@ class Pipeline:
             return _GATHER_S
         return _SLOW_STREAM_S if self._unseen and self._threaded else STALL_S
 
-    def _share_behind(self, position: int) -> float:
-        """A live reader's lead over `position`, as a share of the most that the ring allows."""
-        if not (self._source.live and self._reading):
-            return 0.0
-        behind = self._intake.written - position - self._sizing.held_instants
-        return behind / self._sizing.lead_instants
-
     def _take_events(self, *, stopping: bool) -> None:
         if stopping:
             self._intake.finish()
@@ -172,13 +177,18 @@ class Pipeline:
         if stopping:
             self._stop_reading()
 
-    def _take(self, event: Chunk | End | Exception | None) -> None:
+    def _take(self, event: Event) -> None:
         if event is None:
-            self._unseen = "stalled"
+            wait_s = 0.0 if self._source.live else _LOSSLESS_PAUSE_S - STALL_S
+            self._stalled_at = time.monotonic() + wait_s
+        elif isinstance(event, Skipped):
+            self._reporter.count_chunk(event.chunk, live=True)
+            self._reporter.count_overload(event.chunk.count)
+            self._scheduler.skip(event.chunk)
         elif isinstance(event, Chunk):
             self._reporter.count_chunk(event, live=self._source.live)
             self._scheduler.add(event)
-            self._unseen = "slow"
+            self._unseen, self._stalled_at = "slow", math.inf
         elif isinstance(event, End) and self._keep_running:
             self._scheduler.end_stream()
             self._reporter.count_stream_end()
@@ -192,16 +202,13 @@ class Pipeline:
         self._scheduler.end_stream()
         # The file has shrunk, and touching what it held would be a SIGBUS.
         while self._in_place and self._failure and not self._scheduler.is_empty:
-            self._skip()
+            segment, job = self._scheduler.deal(self._sizing.step_instants)
+            self._dealt.append((segment, Ticket(job, Outcome(skipped=job.own_instants))))
 
     def _dispatch(self, now: float) -> None:
         scheduler, pool, sizing = self._scheduler, self._pool, self._sizing
-        if self._share_behind(scheduler.needed_position) > _SKIP_SAMPLES_AT:
-            while scheduler.ready_instants and (
-                self._share_behind(scheduler.needed_position) > _SKIP_RETRIES_AT
-            ):
-                self._skip()
         while ready := scheduler.ready_instants:
+            self._ready_at = min(self._ready_at, now)
             is_due = not scheduler.can_grow or now - self._dealt_at >= _GATHER_S
             if self._is_looking_early and ready < sizing.step_instants:
                 return  # or this job would decode the same frames again
@@ -212,6 +219,9 @@ class Pipeline:
             else:
                 return
             self._give(*scheduler.deal(min(share, sizing.step_instants)), now)
+        self._ready_at = math.inf
+        if time.monotonic() >= self._stalled_at:
+            self._unseen, self._stalled_at = "stalled", math.inf
         is_slow = pool.is_done and now - self._dealt_at >= _SLOW_STREAM_S and self._threaded
         if self._unseen and pool.idle and (is_slow or self._unseen == "stalled"):
             if not scheduler.is_empty:
@@ -223,25 +233,20 @@ class Pipeline:
         newest = self._dealt[-1][1] if self._dealt else None
         return bool(newest and newest.job.early == "slow" and newest.outcome is None)
 
-    def _give(self, run: Run, job: Job, now: float) -> None:
-        behind = self._share_behind(job.position)
-        job.retries, job.decodes = behind < _SKIP_RETRIES_AT, behind < _DROP_FRAMES_AT
+    def _give(self, segment: Segment, job: Job, now: float) -> None:
         job.scope, job.probes = self._scope, self._reporter.wants_probe(job.own_instants)
         if job.scope and (reference := self._collector.sequencer.reference):
             job.antenna_errors = reference.errors
-        self._dealt.append((run, self._pool.give(job)))
+        self._pool.give(ticket := Ticket(job, ready_at=self._ready_at))
+        self._dealt.append((segment, ticket))
         self._dealt_at = now
-
-    def _skip(self) -> None:
-        run, job = self._scheduler.deal(self._sizing.step_instants)
-        self._dealt.append((run, Ticket(job, Outcome(skipped=job.own_instants))))
 
     def _publish(self, now: float) -> None:
         reporter, dealt = self._reporter, self._dealt
         is_current = not dealt or dealt[0][1].outcome is not None
         while dealt and (outcome := dealt[0][1].outcome):
-            run, ticket = dealt.popleft()
-            self._collector.add(run, ticket.job, outcome)
+            segment, ticket = dealt.popleft()
+            self._collector.add(segment, ticket.job, outcome)
             if outcome.scope and self._scope:
                 self._scope = None
                 reporter.add(outcome.scope)
@@ -260,10 +265,12 @@ class Pipeline:
 
     def _send_status(self, state: State) -> None:
         totals, intake_cpu_s = self._reporter.totals, self._intake.cpu_s
-        mark = (time.monotonic(), self._collector.busy_s / self._sizing.workers, self._loop_busy_s)
+        mark = (time.monotonic(), self._pool.busy_s() / self._sizing.workers, self._loop_busy_s)
         period, *busy = (new - old for new, old in zip(mark, self._load_mark, strict=True))
         self._load_mark = mark
         totals.load = round(min(max(busy) / period, 1.0), 3)
+        oldest = (self._dealt[0][0], self._dealt[0][1].job) if self._dealt else None
+        totals.lag_s = self._scheduler.lag_s(oldest)
         totals.seconds["read"] += intake_cpu_s - self._intake_cpu_s
         self._intake_cpu_s = intake_cpu_s
         totals.workers_replaced = self._pool.replaced

@@ -24,7 +24,7 @@ _SWITCH_INTERVAL_S = 1e-4
 
 
 class Reloader:
-    """`was_asked` says whether a request has come since its last call."""
+    """Prepares a reload. `was_asked` says whether a request has come since its last call."""
 
     def __init__(
         self, read_config: Callable[[], Config], was_asked: Callable[[], bool], totals: Status

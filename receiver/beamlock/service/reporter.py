@@ -1,9 +1,8 @@
 """Where frames become numbered messages and counters, and go to every sink."""
 
+import copy
 import time
 from collections.abc import Sequence
-
-import msgspec
 
 from beamlock.config import Config
 from beamlock.messaging.from_frames import to_results
@@ -13,13 +12,14 @@ from beamlock.results import Frame
 from beamlock.sequencer import Undecoded
 from beamlock.service.activity import NoPacketsHint
 from beamlock.service.alerts import Alerts
+from beamlock.service.workers.jobs import Task
 from beamlock_drivers.source import Chunk, Source
 
 STATUS_PERIOD_S = 1.0
 
 
 class Reporter:
-    """`totals` holds the running counters; a status message is a copy of it."""
+    """Makes the messages, and keeps the counters in `totals`, of which each status is a copy."""
 
     def __init__(self, config: Config, sinks: Sequence[Sink]) -> None:
         self._config, self._sinks = config, sinks
@@ -74,9 +74,18 @@ class Reporter:
     def count_stream_end(self) -> None:
         self._next_sample = None
 
-    def count_skipped(self, instants: int) -> None:
-        self.totals.samples_skipped += instants
+    def count_overload(self, skipped_instants: int) -> None:
+        self.totals.samples_skipped += skipped_instants
         self._alerts.overloaded(self.totals)
+
+    def count_retries_skipped(self, attempts: int) -> None:
+        self.totals.retries_skipped += attempts
+        self._alerts.hurried(self.totals)
+
+    def count_failure(self, task: Task, what: str) -> None:
+        self.totals.searches_failed += task.kind == "search"
+        self.totals.remedies_failed += task.kind == "remedy"
+        self._alerts.failed(task, what)
 
     def count_source(self, source: Source) -> None:
         totals = self.totals
@@ -91,8 +100,13 @@ class Reporter:
             totals.frames += frame.why != "cut"
             totals.frames_dropped += frame.why != "cut"
             totals.frames_failed += frame.why == "failed"
-            self._alerts.undecoded(frame, totals)
+            if frame.why == "failed":
+                self._alerts.failed(Task("frame", frame.sample), frame.failure)
             return
+        for name, (tried, won) in frame.remedies.items():
+            counts = totals.remedies.setdefault(name, {"tried": 0, "won": 0})
+            counts["tried"] += tried
+            counts["won"] += won
         if frame.ignored:
             totals.frames_ignored[frame.ignored] = totals.frames_ignored.get(frame.ignored, 0) + 1
             return
@@ -110,7 +124,6 @@ class Reporter:
         else:
             self.count_signal()
         totals.frames_clipped += bool(frame.clipped > 0)
-        totals.retries_skipped += bool(frame.retries_skipped)
         self._alerts.frame(frame, totals)
 
     def add(self, message: Message) -> None:
@@ -140,9 +153,7 @@ class Reporter:
             self._status_due = now + STATUS_PERIOD_S
         for sink in self._sinks:
             sink.before_status(totals)
-        status = msgspec.structs.replace(
-            totals, seconds=dict(totals.seconds), frames_ignored=dict(totals.frames_ignored)
-        )
+        status = copy.deepcopy(totals)
         self.add(status)
         status.sent = dict(totals.sent)
         self.flush()

@@ -11,24 +11,30 @@ from beamlock_drivers.source import Chunk
 
 
 @dataclass(slots=True, eq=False)
-class Run:
-    """A part of the stream with no gap. No frame spans two runs."""
+class Segment:
+    """A part of the stream with no gap. No frame spans two segments."""
 
     first_sample: int
     end: int
     shift: int
     """What a sample index lacks to be its position in the store."""
+    count_shift: int
+    """What it lacks to be the number of instants received before it, skipped ones too."""
     next_stretch: int
     """The first that has not been dealt out."""
     is_restart: bool
-    """Nothing connects it to the run before, as a gap would."""
+    """Nothing connects it to the segment before, as a gap would."""
     has_ended: bool = False
+    ends_in_overload: bool = False
+    """The samples after it came, but were skipped."""
     formats: list[tuple[int, float | None]] = field(default_factory=list)
     clocks: list[tuple[int, int]] = field(default_factory=list)
     """Sample indices with their hardware times, wherever the one before does not foretell it."""
     coherence_losses: deque[int] = field(default_factory=deque)
     taken: frozenset[int] = frozenset()
     """The frames that early jobs have reported."""
+    reported_until: int | None = None
+    """How far early jobs have come."""
 
     def time_ns(self, sample: int, sample_rate_hz: float) -> int | None:
         if not self.clocks:
@@ -50,92 +56,129 @@ class Scheduler:
 
     def __init__(self, stretches: StretchReceiver, sample_rate_hz: float) -> None:
         self._stretches, self._sample_rate_hz = stretches, sample_rate_hz
-        self._runs: deque[Run] = deque()
+        self._segments: deque[Segment] = deque()
         self._next_sample: int | None = None
+        self._received = 0
+        self._skipped_a_change = False
+        """The antennas' phases may have changed within the samples skipped last."""
         self.position = 0
         """The store's position after the newest sample."""
 
     @property
     def is_empty(self) -> bool:
-        return not self._runs
+        return not self._segments
 
     @property
     def needed_position(self) -> int:
         """The oldest position that a job yet to be dealt out will read."""
-        if not self._runs:
+        if not self._segments:
             return self.position
-        run = self._runs[0]
-        first = run.next_stretch - self._stretches.standard.before_samples
-        return min(max(first, run.first_sample), run.end) + run.shift
+        segment = self._segments[0]
+        first = segment.next_stretch - self._stretches.standard.before_samples
+        return min(max(first, segment.first_sample), segment.end) + segment.shift
 
     @property
     def ready_instants(self) -> int:
-        """How much of the oldest run can be dealt out now: a whole number of stretches."""
-        if not self._runs:
+        """How much of the oldest segment can be dealt out now: a whole number of stretches."""
+        if not self._segments:
             return 0
-        run, stretches = self._runs[0], self._stretches
-        until = stretches.last_until(run.end) if run.has_ended else stretches.whole_until(run.end)
-        return max(until - run.next_stretch, 0)
+        segment, stretches = self._segments[0], self._stretches
+        until = (
+            stretches.last_until(segment.end)
+            if segment.has_ended
+            else stretches.whole_until(segment.end)
+        )
+        return max(until - segment.next_stretch, 0)
 
     @property
     def can_grow(self) -> bool:
         """Whether waiting may add to `ready_instants`."""
-        return not (self._runs and self._runs[0].has_ended)
+        return not (self._segments and self._segments[0].has_ended)
 
     def add(self, chunk: Chunk) -> None:
         """Take the store's next samples."""
-        first, expected = chunk.first_sample, self._next_sample
-        if chunk.fresh or first != expected:
+        first = chunk.first_sample
+        if chunk.fresh or first != self._next_sample or not self._is_open:
+            is_restart = self._restarts(chunk) or self._skipped_a_change
+            self._skipped_a_change = False
             self.end_stream()
-            is_restart = chunk.fresh or expected is None or first < expected
+            shifts = self.position - first, self._received - first
             start = self._stretches.first_stretch(first)
-            self._runs.append(Run(first, first, self.position - first, start, is_restart))
-        run = self._runs[-1]
-        if not run.formats or run.formats[-1][1] != chunk.full_scale:
-            run.formats.append((first, chunk.full_scale))
+            self._segments.append(Segment(first, first, *shifts, start, is_restart))
+        segment = self._segments[-1]
+        if not segment.formats or segment.formats[-1][1] != chunk.full_scale:
+            segment.formats.append((first, chunk.full_scale))
         if chunk.time_ns is not None:
-            foretold = run.time_ns(first, self._sample_rate_hz)
+            foretold = segment.time_ns(first, self._sample_rate_hz)
             if foretold is None or abs(chunk.time_ns - foretold) > 1:  # more than rounding
-                run.clocks.append((first, chunk.time_ns))
+                segment.clocks.append((first, chunk.time_ns))
         if chunk.coherence_lost:
-            run.coherence_losses.append(first)
-        run.end = self._next_sample = first + chunk.count
+            segment.coherence_losses.append(first)
+        segment.end = self._next_sample = first + chunk.count
         self.position += chunk.count
+        self._received += chunk.count
+
+    def skip(self, chunk: Chunk) -> None:
+        """Take note of samples that came, but were not put into the store."""
+        self._skipped_a_change |= self._restarts(chunk) or chunk.coherence_lost
+        if self._is_open:
+            self._segments[-1].ends_in_overload = True
+        self.end_stream()
+        self._next_sample = chunk.first_sample + chunk.count
+        self._received += chunk.count
+
+    def lag_s(self, oldest: tuple[Segment, Job] | None) -> float:
+        """The stream received and not yet reported. `oldest` is the first job that is still out."""
+        if not (oldest or self._segments):
+            return 0.0
+        segment = oldest[0] if oldest else self._segments[0]
+        done = max(oldest[1].start if oldest else segment.next_stretch, segment.first_sample)
+        done = max(done, segment.reported_until or done)
+        return round((self._received - segment.count_shift - done) / self._sample_rate_hz, 6)
 
     def end_stream(self) -> None:
         self._next_sample = None
-        if self._runs:
-            self._runs[-1].has_ended = True
+        if self._segments:
+            self._segments[-1].has_ended = True
 
-    def deal(self, instants: int) -> tuple[Run, Job]:
+    def deal(self, instants: int) -> tuple[Segment, Job]:
         """The next stretches: as many as hold `instants`, if they are ready."""
-        run = self._runs[0]
-        stop = self._stretches.last_until(run.next_stretch + min(instants, self.ready_instants))
-        job = self._job(run, stop)
-        run.next_stretch = stop
-        if run.has_ended and stop >= run.end:
-            self._runs.popleft()
-        return run, job
+        segment = self._segments[0]
+        stop = self._stretches.last_until(segment.next_stretch + min(instants, self.ready_instants))
+        job = self._job(segment, stop)
+        segment.next_stretch = stop
+        if segment.has_ended and stop >= segment.end:
+            self._segments.popleft()
+        return segment, job
 
-    def deal_early(self, reason: Literal["slow", "stalled"]) -> tuple[Run, Job]:
+    def deal_early(self, reason: Literal["slow", "stalled"]) -> tuple[Segment, Job]:
         """A look at the stretches that are not yet whole. Only when none is ready."""
-        run = self._runs[0]
-        job = self._job(run, self._stretches.last_until(run.end))
+        segment = self._segments[0]
+        job = self._job(segment, self._stretches.last_until(segment.end))
         job.early = reason
-        return run, job
+        return segment, job
 
     def change_stretches(self, stretches: StretchReceiver) -> None:
         """Go on with another standard's stretches. What lies in both is searched twice."""
-        if self._runs:  # a longer margin must not reach into samples that have been overwritten
-            self._runs[0].first_sample = self.needed_position - self._runs[0].shift
+        if self._segments:  # a longer margin must not reach into samples that have been overwritten
+            self._segments[0].first_sample = self.needed_position - self._segments[0].shift
         self._stretches = stretches
-        for run in self._runs:
-            run.next_stretch -= run.next_stretch % stretches.standard.stretch_samples
+        for segment in self._segments:
+            segment.next_stretch -= segment.next_stretch % stretches.standard.stretch_samples
 
-    def _job(self, run: Run, stop: int) -> Job:
-        start = run.next_stretch
-        first, end = self._stretches.reach(start, stop, run.first_sample, run.end)
-        formats = run.formats[_entry_at(run.formats, first) : _entry_at(run.formats, end) + 1]
-        if run.taken:
-            run.taken = frozenset(sample for sample in run.taken if sample >= first)
-        return Job(start, stop, first, end, first + run.shift, formats, taken=run.taken)
+    @property
+    def _is_open(self) -> bool:
+        return bool(self._segments) and not self._segments[-1].has_ended
+
+    def _restarts(self, chunk: Chunk) -> bool:
+        return chunk.fresh or self._next_sample is None or chunk.first_sample < self._next_sample
+
+    def _job(self, segment: Segment, stop: int) -> Job:
+        start = segment.next_stretch
+        first, end = self._stretches.reach(start, stop, segment.first_sample, segment.end)
+        formats = segment.formats[
+            _entry_at(segment.formats, first) : _entry_at(segment.formats, end) + 1
+        ]
+        if segment.taken:
+            segment.taken = frozenset(sample for sample in segment.taken if sample >= first)
+        return Job(start, stop, first, end, first + segment.shift, formats, taken=segment.taken)

@@ -41,6 +41,8 @@ def worker_count(config: Config) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Sizing:
+    """The sizes that follow from a set-up and its kind of source."""
+
     workers: int
     least_job_instants: int
     """A smaller job is dealt out only when the stream is too slow to fill it in time."""

@@ -25,12 +25,11 @@ class Options(NamedTuple):
 
     symbols: bool = False
     channels: bool = False
-    retries: bool = True
     admit: Callable[[FrameSpan], bool] = lambda _: True
     """Asked about each frame just before it is decoded, also about one that is cut short.
 
     A frame that it refuses is left out, and changes no other. This is how a caller counts,
-    sheds load, and takes frames early from an unfinished stretch.
+    leaves out what crashes, and takes frames early from an unfinished stretch.
     """
     for_display: bool = False
     """The symbols are only for a display: asking for them must change no other result."""
@@ -47,8 +46,8 @@ class Options(NamedTuple):
 class Standard(Protocol):
     """Time is cut into stretches at the multiples of `stretch_samples`, by the sample index.
 
-    A stretch's frames follow from its samples and margins alone. So any worker can take any run
-    of stretches, and neither chunk sizes nor the number of workers can change a result.
+    A stretch's frames follow from its samples and margins alone. So any worker can take any
+    stretches, and neither chunk sizes nor the number of workers can change a result.
     """
 
     stretch_samples: int

@@ -16,31 +16,31 @@ import pytest
 import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
-from beamlock import Packet, Status, Subscriber
+from beamlock import Status, Subscriber
 from beamlock.messaging.metrics import COUNTERS, MetricsServer
 from beamlock.service.engine import Engine
-from beamlock.standards.native.decoder import FrameDecoder
+from beamlock.standards.standard import Options
 from support.service import (
     ANY_PORT,
-    FRAME,
     PlainSender,
     delivered,
     forked_daemon,
     free_port,
     sent,
     small_capture,
-    small_config,
     take_all,
     take_until,
     wait_until,
 )
+from support.setups import SETUPS, after_each_stretch, every_setup
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 
 
 @pytest.fixture(scope="module", autouse=True)
 def kernels_loaded():
-    Engine(small_config())
+    for setup in SETUPS.values():
+        Engine(setup.config())
 
 
 @pytest.fixture
@@ -48,9 +48,9 @@ def start(tmp_path):
     """Gives a sender, the daemon that reads it, and a subscriber."""
     with ExitStack() as stack:
 
-        def start(source={}, publish={}, **tables):  # noqa: B006
+        def start(source={}, publish={}, setup=SETUPS["aligned"], **tables):  # noqa: B006
             endpoint = f"tcp://127.0.0.1:{free_port()}"
-            config = small_config(
+            config = setup.config(
                 source={"endpoint": endpoint} | source,
                 publish={"endpoint": ANY_PORT, "wait_for_subscribers": 1} | publish,
                 **tables,
@@ -75,37 +75,32 @@ def is_gone(process):
         return True
 
 
-def before_each_decode(monkeypatch, action):
-    decode = FrameDecoder.decode
-
-    def patched(self, samples, first_sample, start, options, *rest, **more):
-        action(start, options)
-        return decode(self, samples, first_sample, start, options, *rest, **more)
-
-    monkeypatch.setattr(FrameDecoder, "decode", patched)
-    monkeypatch.setattr(FrameDecoder, "warm_up", lambda _: None)
-
-
-def test_a_replay_arrives_whole_and_the_log_keeps_it(start, tmp_path):
-    samples, truths = small_capture()
+@every_setup
+def test_a_replay_arrives_whole_and_the_log_keeps_it(start, setup, tmp_path):
+    samples = setup.samples
     path = tmp_path / "results.jsonl"
-    sender, daemon, subscriber = start(publish={"log": path})
+    sender, daemon, subscriber = start(publish={"log": path}, setup=setup)
     sender.send(samples, 10**12)
     sender.end()
     messages = take_all(subscriber)
     daemon.join()
-    assert delivered(messages) == sent(truths)
+    assert sorted(delivered(messages)) == sorted(setup.packets)
     assert (daemon.exitcode, subscriber.missed, messages[-1].samples_lost) == (0, {}, 0)
     lines = [json.loads(line) for line in path.read_text().splitlines()]
     assert [(line["v"], line["seq"]) for line in lines] == [(1, m.seq) for m in messages]
     packets = [line for line in lines if line["type"] == "data"]
-    assert [(line["user"], base64.b64decode(line["payload"])) for line in packets] == sent(truths)
+    assert [(line["user"], base64.b64decode(line["payload"])) for line in packets] == delivered(
+        messages
+    )
 
 
-@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
-def test_killed_and_hung_workers_cost_no_frame(start, blow):
-    samples, truths = small_capture()
-    sender, daemon, subscriber = start(workers={"count": 2, "timeout_s": 1})
+@pytest.mark.parametrize(
+    ("name", "blow"), [*((name, signal.SIGKILL) for name in SETUPS), ("aligned", signal.SIGSTOP)]
+)
+def test_killed_and_hung_workers_cost_no_frame(start, name, blow):
+    setup = SETUPS[name]
+    samples = setup.samples
+    sender, daemon, subscriber = start(setup=setup, workers={"count": 2, "timeout_s": 1})
     workers = workers_of(daemon)
     for worker in workers:
         worker.suspend()
@@ -115,46 +110,30 @@ def test_killed_and_hung_workers_cost_no_frame(start, blow):
     for worker in workers:
         worker.send_signal(blow)
     messages = take_all(subscriber)
-    assert delivered(messages) == sent(truths)
+    assert delivered(messages) == setup.packets
     assert messages[-1].workers_replaced >= 2
     assert messages[-1].frames_dropped == 0
 
 
-@pytest.mark.parametrize(
-    "fate",
-    [lambda: os.kill(os.getpid(), signal.SIGKILL), lambda: time.sleep(600), lambda: 1 / 0],
-    ids=["crash", "hang", "exception"],
-)
-def test_a_deadly_frame_is_skipped_and_counted(start, monkeypatch, fate):
-    samples, truths = small_capture()
-    before_each_decode(monkeypatch, lambda at, _: abs(at - truths[5].start) < 20 and fate())
-    sender, daemon, subscriber = start(workers={"count": 2, "timeout_s": 0.4})
+@every_setup
+def test_a_sender_that_pauses_ends_leaves_and_comes_back(start, setup):
+    samples, packets = setup.samples, setup.packets
+    sender, daemon, subscriber = start(source={"keep_running": True}, setup=setup)
+    sender.send(
+        samples[: setup.frames[-1].sample + setup.config().waveform.frame_samples + 9], 5000
+    )
+    take_until(subscriber, lambda messages: delivered(messages) == packets)
     sender.send(samples, 0)
     sender.end()
-    messages = take_all(subscriber)
-    assert delivered(messages) == sent(truths[:5] + truths[6:])
-    assert {m.frame for m in messages if isinstance(m, Packet)} == set(range(20)) - {5}
-    status = messages[-1]
-    assert (status.frames, status.frames_dropped, status.frames_failed) == (20, 1, 1)
-    assert "skipped the frame at sample" in daemon.log()
-
-
-def test_a_sender_that_pauses_ends_leaves_and_comes_back(start):
-    samples, truths = small_capture()
-    sender, daemon, subscriber = start(source={"keep_running": True})
-    sender.send(samples[: truths[-1].start + FRAME + 9], 5000)
-    take_until(subscriber, lambda messages: delivered(messages) == sent(truths))
-    sender.send(samples, 0)
-    sender.end()
-    take_until(subscriber, lambda messages: delivered(messages) == sent(truths))
+    take_until(subscriber, lambda messages: delivered(messages) == packets)
     sender.close(linger=-1)
     take_until(subscriber, lambda _: subscriber.status.state == "disconnected")
     with closing(PlainSender(sender.endpoint)) as sender:
         sender.send(samples, 10**9)
-        take_until(subscriber, lambda messages: delivered(messages) == sent(truths))
+        take_until(subscriber, lambda messages: delivered(messages) == packets)
     daemon.terminate()
     status = take_all(subscriber)[-1]
-    assert (status.frames, status.samples_lost, status.restarts) == (60, 0, 1)
+    assert (status.frames, status.samples_lost, status.restarts) == (3 * len(setup.frames), 0, 1)
 
 
 def test_bad_messages_are_counted_and_skipped_with_a_short_log(start):
@@ -175,46 +154,40 @@ def test_bad_messages_are_counted_and_skipped_with_a_short_log(start):
     assert 1 <= daemon.log().count("bad message") <= 3
 
 
-def test_overload_skips_retries_then_drops_whole_frames_then_recovers(start, monkeypatch, tmp_path):
-    samples, truths = small_capture()
+@every_setup
+def test_overload_skips_retries_then_samples_then_recovers(start, setup, monkeypatch, tmp_path):
+    samples, packets = setup.samples, setup.packets
     hurried, relieved = tmp_path / "hurried", tmp_path / "relieved"
 
     def labour(_, options):
-        if not options.retries:
-            hurried.touch()
-        if not relieved.exists():
+        while not (relieved.exists() or options.may_retry is Options().may_retry):
             time.sleep(0.01)
+            if not options.may_retry():
+                hurried.touch()
 
-    before_each_decode(monkeypatch, labour)
-    sender, daemon, subscriber = start({"socket": "sub"}, workers={"count": 1, "buffer_mb": 6})
+    after_each_stretch(monkeypatch, labour)
+    workers = {"count": 1, "buffer_mb": 4e-6 * samples.nbytes, "deadline_ms": 1e6}
+    sender, daemon, subscriber = start({"socket": "sub"}, setup=setup, workers=workers)
     sender.socket.recv()
     workers_of(daemon, 1)
-    position = 0
-
-    def send_twice_what_it_holds():
-        nonlocal position
-        sender.send(samples, position)
-        position += len(samples)
-        time.sleep(0.1)
-        while subscriber.receive(0) is not None:
-            pass
-        return subscriber.status.frames_dropped
-
-    wait_until(send_twice_what_it_holds)
-    assert hurried.exists()
+    for count in range(6):
+        sender.send(samples, count * len(samples))
+    take_until(subscriber, lambda _: subscriber.status.samples == 6 * len(samples))
+    wait_until(hurried.exists)
+    stuck = take_until(subscriber, lambda got: isinstance(got[-1], Status))[-1]
+    assert stuck.load > 0.9
+    assert stuck.lag_s == pytest.approx(stuck.samples / stuck.sample_rate_hz, abs=1e-6)
+    assert 2 * len(samples) < stuck.samples_skipped < 4 * len(samples)
     assert "raise workers.count" in daemon.log()
     relieved.touch()
-    take_until(subscriber, lambda _: subscriber.status.samples == position)
-    take_until(subscriber, lambda _: subscriber.status.state == "searching")
-    before = subscriber.status
-    sender.send(samples, position)
+    early = take_until(subscriber, lambda _: subscriber.status.lag_s == 0)
+    assert len(delivered(early)) == subscriber.status.packets > len(packets)
+    sender.send(samples, 6 * len(samples))
     sender.end()
-    messages = take_all(subscriber)
-    assert delivered(messages) == sent(truths)
-    after = messages[-1]
-    assert after.frames_dropped == before.frames_dropped
-    assert after.packets == 2 * (after.frames - after.frames_dropped)
-    assert after.samples_skipped or after.frames == 20 * after.samples // len(samples)
+    *messages, status = take_all(subscriber)
+    assert delivered(messages) == packets
+    assert (status.samples_skipped, status.samples_lost) == (stuck.samples_skipped, 0)
+    assert (status.gaps, status.restarts, status.frames_cut) == (0, 0, 0)
 
 
 def test_a_live_daemon_replaces_a_hung_worker_before_its_ring_fills(start):
@@ -314,6 +287,7 @@ def test_metrics_and_health(start):
     families = text_string_to_metric_families(fetch(port, "/metrics")[1])
     values = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
     assert values["beamlock_samples_total",] == len(samples)
+    assert 0 <= values["beamlock_lag_seconds",] <= len(samples) / 1e6
     assert values["beamlock_user_frames_total", "ok", "1"] == 20
     assert values["beamlock_user_doa_deg", "1"] == pytest.approx(120, abs=8)
     sender.close()

@@ -24,12 +24,11 @@ from support.service import (
     Kept,
     Script,
     delivered,
-    engine_for,
     run,
-    sent,
     small_capture,
     small_config,
 )
+from support.setups import CLEAR_DB, SETUPS, every_setup, packets_of
 
 
 def results(messages):
@@ -37,39 +36,96 @@ def results(messages):
 
 
 @cache
-def in_one_chunk(gap):
-    return results(run(Script([(0, small_capture(gap_samples=gap)[0])])))
+def in_one_chunk(setup, snr_db):
+    return run(Script([(0, setup.capture(snr_db)[0])]), setup.config())
 
 
-@settings(max_examples=25)
-@given(
-    sizes=st.lists(st.integers(1, 3 * FRAME), min_size=1, max_size=6).filter(
-        lambda sizes: sum(sizes) > 10 * len(sizes)
-    ),
-    workers=st.integers(1, 3),
-    batch=st.sampled_from([1, 3, 32]),
-    threaded=st.booleans(),
-    gap=st.sampled_from([0, (0, 200)]),
-)
-def test_any_chunks_and_workers_give_the_same_messages(sizes, workers, batch, threaded, gap):
-    samples, truths = small_capture(gap_samples=gap)
+def in_chunks(samples, sizes):
     edges = itertools.accumulate(itertools.cycle(sizes), initial=0)
     edges = [*itertools.takewhile(lambda edge: edge < len(samples), edges), len(samples)]
-    source = Script((low, samples[low:high]) for low, high in itertools.pairwise(edges))
+    return [(low, samples[low:high]) for low, high in itertools.pairwise(edges)]
+
+
+def counters(status):
+    names = "frames frames_cut frames_empty frames_ignored crc_failures retries_skipped remedies"
+    return [getattr(status, name) for name in names.split()]
+
+
+@every_setup
+@settings(max_examples=8)
+@given(
+    shares=st.lists(st.floats(0, 0.15), min_size=1, max_size=6).filter(
+        lambda shares: sum(shares) > 0.002 * len(shares)
+    ),
+    workers=st.integers(1, 3),
+    job_instants=st.sampled_from([1, 10_000]),
+    threaded=st.booleans(),
+    is_weak=st.booleans(),
+)
+def test_any_chunks_and_workers_give_the_same_messages(
+    setup, shares, workers, job_instants, threaded, is_weak
+):
+    snr_db = setup.marginal_db if is_weak else CLEAR_DB
+    samples, _ = setup.capture(snr_db)
+    source = Script(in_chunks(samples, [1 + int(share * len(samples)) for share in shares]))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sizing, "_JOB_ANTENNA_SAMPLES", batch * FRAME * ANTENNAS)  # The ring wraps.
-        messages = run(source, small_config(workers={"count": workers}), threaded=threaded)
-    assert delivered(messages) == sent(truths)
-    assert results(messages) == in_one_chunk(gap)
+        patch.setattr(sizing, "_JOB_ANTENNA_SAMPLES", job_instants * ANTENNAS)  # The ring wraps.
+        messages = run(source, setup.config(workers={"count": workers}), threaded=threaded)
+    assert is_weak or delivered(messages) == setup.packets
+    assert results(messages) == results(in_one_chunk(setup, snr_db))
+    assert counters(messages[-1]) == counters(in_one_chunk(setup, snr_db)[-1])
 
 
-def test_the_library_gives_what_the_daemon_gives():
-    samples, _ = small_capture()
-    frames = Receiver(small_config()).decode(samples)
-    heard = [m for m in run(Script([(0, samples)])) if isinstance(m, Telemetry)]
-    assert [(m.sample, m.user, m.cfo) for m in heard] == [
+class Slow(Script):
+    """So slow that frames are taken from stretches that are not yet whole."""
+
+    def read(self, out, timeout_s):
+        time.sleep(0.012)
+        return super().read(out, timeout_s)
+
+
+@every_setup
+def test_a_slow_lossless_stream_gives_the_same_messages_and_has_no_deadline(setup):
+    samples, _ = setup.capture(setup.marginal_db)
+    chunks = in_chunks(samples, [len(samples) // 37])
+    source = Slow(step for chunk in chunks for step in (chunk, None))
+    messages = run(source, setup.config(workers={"count": 2, "deadline_ms": 0}), threaded=True)
+    expected = in_one_chunk(setup, setup.marginal_db)
+    assert results(messages) == results(expected)
+    assert counters(messages[-1]) == counters(expected[-1])
+
+
+@every_setup
+def test_a_live_stream_that_keeps_pausing_gives_every_packet_in_order(setup):
+    chunks = in_chunks(setup.samples, [len(setup.samples) // 29])
+    source = Slow(step for chunk in chunks for step in (chunk, None))
+    source.live = True
+    messages = run(source, setup.config(workers={"count": 2, "deadline_ms": 1e5}), threaded=True)
+    assert delivered(messages) == setup.packets
+
+
+@every_setup
+def test_the_library_gives_what_the_daemon_gives(setup):
+    frames = Receiver(setup.config()).decode(setup.capture(setup.marginal_db)[0])
+    messages = in_one_chunk(setup, setup.marginal_db)
+    assert [(m.sample, m.user, m.cfo) for m in messages if isinstance(m, Telemetry)] == [
         (frame.sample, user.user, user.cfo) for frame in frames for user in frame.users
     ]
+    tallies = [frame.remedies for frame in frames]
+    assert messages[-1].remedies == {
+        name: {
+            key: sum(tally[name][index] for tally in tallies if name in tally)
+            for index, key in enumerate(("tried", "won"))
+        }
+        for name in set().union(*tallies)
+    }
+    assert (messages[-1].retries_skipped, messages[-1].lag_s) == (0, 0)
+
+
+def test_a_user_that_keeps_failing_is_named_once(caplog):
+    setup = SETUPS["aligned"]
+    run(Script([(0, setup.capture(4)[0])]), setup.config())
+    assert caplog.text.count("keeps failing") == caplog.text.count("user 1 keeps failing") == 1
 
 
 def test_messages_carry_the_truth_and_the_hardware_time():
@@ -93,18 +149,17 @@ def test_messages_carry_the_truth_and_the_hardware_time():
     assert min(status.seconds.values()) > 0
 
 
+@every_setup
 @pytest.mark.parametrize("jump", [0, 2**62])
-def test_a_gap_costs_only_the_frame_that_it_cuts(jump):
-    samples, truths = small_capture(gap_samples=0)
-    cut = truths[7].start + 200
-    messages = run(Script([(50, samples[:cut]), (50 + cut + 3 + jump, samples[cut + 3 :])]))
-    assert delivered(messages) == sent(truths[:7] + truths[8:])
-    assert (messages[-1].samples_lost, messages[-1].gaps, messages[-1].frames_cut) == (
-        3 + jump,
-        1,
-        1,
-    )
-    assert abs(results(messages)[-1].sample - (50 + jump + truths[-1].start)) <= 9
+def test_a_gap_costs_only_the_frame_that_it_cuts(setup, jump):
+    samples, frames = setup.samples, setup.frames
+    hit = setup.lone_frame
+    cut = hit.sample + setup.cut_samples
+    source = Script([(50, samples[:cut]), (50 + cut + 3 + jump, samples[cut + 3 :])])
+    *messages, status = run(source, setup.config())
+    assert delivered(messages) == packets_of(frame for frame in frames if frame is not hit)
+    assert (status.samples_lost, status.gaps, status.frames_cut) == (3 + jump, 1, 1)
+    assert abs(results(messages)[-1].sample - (50 + jump + frames[-1].sample)) <= 9
 
 
 @pytest.mark.parametrize(("kept", "cut"), [(-30, 0), (100, 1), (FRAME - 30, 1), (FRAME, 0)])
@@ -114,28 +169,33 @@ def test_a_frame_that_the_end_cuts_is_counted(kept, cut):
     assert (status.frames, status.frames_cut) == (3 + (kept == FRAME), cut)
 
 
-@pytest.mark.parametrize("poison", [np.nan, np.inf, 0, 3e38])
-@pytest.mark.parametrize("span", [(20, 21), (100, 300), (10, FRAME - 10)])
-def test_bad_values_cost_at_most_their_own_frame(poison, span):
-    samples, truths = small_capture(gap_samples=0)
-    samples = samples.copy()
-    samples[truths[7].start + span[0] : truths[7].start + span[1]] = poison
-    messages = run(Script([(0, samples)]))
-    spared = [packet for packet in delivered(messages) if packet not in sent(truths[7:8])]
-    assert spared == sent(truths[:7] + truths[8:])
+@every_setup
+@pytest.mark.parametrize(
+    ("poison", "span"),
+    [
+        (np.nan, (20, 21)),
+        (np.inf, (100, 300)),
+        (0, (10, 355)),
+        (3e38, (10, 355)),
+        (1e30, (250, 251)),
+    ],
+)
+def test_bad_values_cost_at_most_their_own_frame(setup, poison, span):
+    samples, hit = setup.samples.copy(), setup.lone_frame
+    samples[hit.sample + span[0] : hit.sample + span[1]] = poison
+    messages = run(Script([(0, samples)]), setup.config())
+    spared = [packet for packet in delivered(messages) if packet not in packets_of([hit])]
+    assert spared == packets_of(frame for frame in setup.frames if frame is not hit)
     assert b"NaN" not in msgspec.json.encode(messages)
 
 
+@every_setup
 @pytest.mark.parametrize("threaded", [False, True])
-def test_frames_in_hand_come_out_before_a_sources_error(threaded):
-    samples, truths = small_capture()
+def test_frames_in_hand_come_out_before_a_sources_error(setup, threaded):
+    source, kept = Script([(0, setup.samples), InputError("unplugged")]), Kept()
     with pytest.raises(InputError, match="unplugged"):
-        run(
-            Script([(0, samples), InputError("unplugged")]),
-            threaded=threaded,
-            sink=(kept := Kept()),
-        )
-    assert delivered(kept) == sent(truths)
+        run(source, setup.config(), threaded=threaded, sink=kept)
+    assert delivered(kept) == setup.packets
     assert kept[-1].state == "ended"
 
 
@@ -188,21 +248,6 @@ def test_an_empty_channel_still_has_a_scope(monkeypatch):
     scope = results(run(Script([(0, noise)]), sink=Watching()))[0]
     assert scope.levels_dbfs[3] is None
     assert scope.levels_dbfs[0] == pytest.approx(3, abs=1.5)
-
-
-def test_a_live_search_that_lags_skips_ahead_and_counts_it(monkeypatch, caplog):
-    samples, truths = small_capture(frames=100)
-    config = small_config(workers={"count": 1, "buffer_mb": 0.01})
-    standard = engine_for(config).stretches.standard
-    receive = standard.receive
-    monkeypatch.setattr(standard, "receive", lambda *a: time.sleep(0.02) or receive(*a))
-    source = Script((low, samples[low : low + 100]) for low in range(0, len(samples), 100))
-    source.live = True
-    messages = run(source, config, threaded=True)
-    assert messages[-1].samples == len(samples)
-    assert 0 < messages[-1].samples_skipped <= len(samples)
-    assert set(delivered(messages)) < set(sent(truths))
-    assert "cannot keep up" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from beamlock import Packet, Status, Subscriber, Telemetry, load_config
 from beamlock.antennas.calibration import AntennaErrors, CalibrationFile
@@ -18,32 +19,34 @@ from support.service import (
     PlainSender,
     delivered,
     forked_daemon,
-    sent,
-    small_capture,
-    small_config,
     take_all,
     take_until,
 )
+from support.setups import FRAMES, SETUPS, every_setup
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 
 
 class Rig:
-    """A daemon that at first knows user 1 by another id, and as 16-QAM."""
+    """A daemon that at first knows only the first user."""
 
-    def __init__(self, stack, folder):
+    def __init__(self, stack, folder, setup):
         self.sender = stack.enter_context(closing(PlainSender()))
         publish = {"endpoint": ANY_PORT, "wait_for_subscribers": 1}
-        config = small_config(source={"endpoint": self.sender.endpoint}, publish=publish)
+        config = setup.config(source={"endpoint": self.sender.endpoint}, publish=publish)
         Engine(config)
         self.right, self.path = to_toml(config), folder / "setup.toml"
-        self.wrong = self.right.replace('id = 1\nmodulation = "qpsk"', "id = 9")
+        self.wrong = to_toml(replace(config, users=config.users[:1]))
+        self.ids = tuple(user.id for user in config.users)
         self.path.write_text(self.wrong)
         serving = forked_daemon(load_config(self.path), folder, lambda: load_config(self.path))
         self.daemon = stack.enter_context(serving)
         self.subscriber = stack.enter_context(Subscriber(self.daemon.endpoint))
-        self.samples, self.truths = small_capture()
+        self.samples, self.packets = setup.samples, setup.packets
         self.messages, self.rounds = [], 0
+
+    def of_the_first(self, packets):
+        return [packet for packet in packets if packet[0] == self.ids[0]]
 
     def play(self):
         self.sender.send(self.samples, self.rounds * len(self.samples))
@@ -58,7 +61,7 @@ class Rig:
         os.kill(self.daemon.pid, signal.SIGHUP)
         while getattr(self.subscriber.status, counter) == before:
             assert time.monotonic() < deadline_s, self.daemon.log()
-            if sum(user == 0 for user, _ in delivered(self.messages)) >= 20 * self.rounds - 20:
+            if len(self.of_the_first(delivered(self.messages))) >= FRAMES * (self.rounds - 1):
                 self.play()
             while message := self.subscriber.receive(0.03):
                 self.messages.append(message)
@@ -71,20 +74,26 @@ class Rig:
 
 
 @pytest.fixture
-def rig(tmp_path):
+def setup():
+    return SETUPS["aligned"]
+
+
+@pytest.fixture
+def rig(tmp_path, setup):
     with ExitStack() as stack:
-        yield Rig(stack, tmp_path)
+        yield Rig(stack, tmp_path, setup)
 
 
+@every_setup
 def test_a_new_user_is_heard_and_the_old_one_misses_nothing(rig):
     rig.play()
     rig.reload(rig.right)
     status = rig.end()
-    whole = sent(rig.truths)
-    assert [one for one in delivered(rig.messages) if one[0] == 0] == whole[::2] * rig.rounds
-    assert delivered(rig.messages)[-len(whole) :] == whole
-    assert delivered(rig.messages)[:2] == whole[:4:2]
-    assert (status.users, status.samples) == ((0, 1), rig.rounds * len(rig.samples))
+    whole, got = rig.packets, delivered(rig.messages)
+    assert rig.of_the_first(got) == rig.of_the_first(whole) * rig.rounds
+    assert got[-len(whole) :] == whole
+    assert got[:2] == rig.of_the_first(whole)[:2]
+    assert (status.users, status.samples) == (rig.ids, rig.rounds * len(rig.samples))
     assert (status.reloads, status.reopens, status.workers_replaced) == (1, 0, 0)
 
 
@@ -96,8 +105,8 @@ def test_a_bad_file_is_reported_and_changes_nothing(rig):
     ):
         rig.reload(text, "reloads_refused")
         assert words in rig.daemon.log().rpartition("nothing has changed")[2]
-    assert (rig.end().users, rig.messages[-1].reloads) == ((0, 9), 0)
-    assert delivered(rig.messages) == sent(rig.truths)[::2] * rig.rounds
+    assert (rig.end().users, rig.messages[-1].reloads) == ((0,), 0)
+    assert delivered(rig.messages) == rig.of_the_first(rig.packets) * rig.rounds
 
 
 def test_a_calibration_file_is_taken_too(rig, tmp_path):

@@ -37,7 +37,8 @@ def _compare(session: Session, workload: Workload) -> Iterator[Figure]:
 
     def decode(decoder: FrameDecoder) -> int:
         frames = (
-            (at, decoder.decode(samples, -length, at, Options(retries=False))) for at in starts
+            (at, decoder.decode(samples, -length, at, Options(may_retry=lambda: False)))
+            for at in starts
         )
         return sum(loop.was_sent(at, u.user, u.payload) for at, f in frames for u in f.users)
 

@@ -16,7 +16,7 @@ from beamlock.receiver import StretchReceiver
 from beamlock.service.collector import Collector
 from beamlock.service.engine import Engine
 from beamlock.service.reporter import Reporter
-from beamlock.service.scheduler import Run, Scheduler
+from beamlock.service.scheduler import Scheduler, Segment
 from beamlock.service.workers.jobs import Job, Outcome
 from beamlock_drivers.opening import open_source
 from beamlock_drivers.sigmf.source import SigmfSource
@@ -40,7 +40,7 @@ def decode_on_cluster(
     stretch = stretches.standard.stretch_samples
     scheduler = Scheduler(stretches, config.waveform.sample_rate_hz)
     collector = Collector(config, stretches.standard, reporter)
-    dealt: deque[tuple[Run, Job]] = deque()
+    dealt: deque[tuple[Segment, Job]] = deque()
 
     def jobs(instants: int) -> Iterator[Job]:
         has_ended = False
@@ -58,12 +58,13 @@ def decode_on_cluster(
                 job.probes = reporter.wants_probe(job.own_instants)
                 yield job
 
-    mark = (time.monotonic(), 0.0)
+    mark, busy_s = (time.monotonic(), 0.0), 0.0
 
     def send_status(state: State) -> None:
         nonlocal mark
-        before, mark = mark, (time.monotonic(), collector.busy_s / reporter.totals.workers)
+        before, mark = mark, (time.monotonic(), busy_s / reporter.totals.workers)
         reporter.totals.load = round(min((mark[1] - before[1]) / (mark[0] - before[0]), 1.0), 3)
+        reporter.totals.lag_s = scheduler.lag_s(dealt[0] if dealt else None)
         reporter.send_status(state)
 
     with Cluster(address) as cluster:
@@ -72,6 +73,7 @@ def decode_on_cluster(
         instants = stretch * min(max(share, _LEAST_JOB_STRETCHES), _MOST_JOB_STRETCHES)
         for outcome in cluster.map(partial(_run_job, config), jobs(instants)):
             collector.add(*dealt.popleft(), outcome)
+            busy_s += outcome.wall_s
             reporter.flush()
             if reporter.status_due_in_s <= 0:
                 send_status("searching")

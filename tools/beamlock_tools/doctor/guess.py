@@ -54,9 +54,9 @@ def _first_attempts(config: Config, samples: Samples) -> list[Frame]:
         for piece in stretches.pieces(
             stretches.first_stretch(0), stretches.last_until(len(samples))
         ):
-            reports = stretches.receive(samples, 0, *piece, Options(retries=False))
+            reports = stretches.receive(samples, 0, *piece, Options(may_retry=lambda: False))
             frames += sequencer.add(reports, piece[1])
-    return [frame for frame in frames + sequencer.end_run() if frame.users]
+    return [frame for frame in frames + sequencer.end_segment() if frame.users]
 
 
 def listen(config: Config, segments: list[Samples]) -> ResultsByUser:

@@ -19,7 +19,15 @@ MOST_USERS = 32
 _BINS = round(WINDOW_S / BIN_S)
 _ANGLES = ("doa_deg", "spread_deg", "elevation_deg", "direct_doa_deg", "direct_elevation_deg")
 _SHOWN = (*_ANGLES, "side_uncertain", "cfo", "cfo_hz", "snr_db", "sinr_db")
-_LOSSES = ("samples_lost", "frames_dropped", "frames_failed", "frames_clipped", "bad_messages")
+_LOSSES = (
+    "samples_lost",
+    "samples_skipped",
+    "retries_skipped",
+    "frames_dropped",
+    "frames_failed",
+    "frames_clipped",
+    "bad_messages",
+)
 
 
 @dataclass
@@ -118,6 +126,8 @@ class History:
             "calibration_age_s": status and status.calibration_age_s,
             "spectrum_db": scope and scope.spectrum_db,
             "counters": status and {name: getattr(status, name) for name in ("frames", *_LOSSES)},
+            "lag_s": status and status.lag_s,
+            "remedies": status.remedies if status else {},
             "load": self._load(now),
         }
 
@@ -150,5 +160,6 @@ class History:
             series["time_s"].append(round(at - now, 2))
             series["load"].append(after.load)
             series["dropped"].append(dropped / max(after.frames - before.frames, 1))
-            series["lost"].append(lost / max(lost + after.samples - before.samples, 1))
+            skipped = after.samples_skipped - before.samples_skipped
+            series["lost"].append((lost + skipped) / max(lost + after.samples - before.samples, 1))
         return series

@@ -22,7 +22,14 @@ _HEADING = (
     f"{'frame':>6} {'sample':>11} {'user':>5} {'cfo':>7} {'angle°':>6} {'SNR dB':>6} "
     f"{'EVM %':>5} {'seq':>5} {'bytes':>5}  payload"
 )
-_LOSSES = ("samples_lost", "samples_skipped", "frames_dropped", "frames_cut", "bad_messages")
+_LOSSES = (
+    "samples_lost",
+    "samples_skipped",
+    "frames_dropped",
+    "frames_cut",
+    "retries_skipped",
+    "bad_messages",
+)
 # JSON leaves these raw, and some of them steer a terminal or turn its text around.
 _BEYOND_ASCII = re.compile("[^\x00-\x7e]")
 
@@ -113,6 +120,10 @@ class TableView(Sink):
         counts = {name: getattr(status, name) for name in _LOSSES}
         lines += [f"{name.replace('_', ' ')}: {n:,}" for name, n in counts.items() if n]
         lines += [f"frames ignored, {kind}: {n:,}" for kind, n in status.frames_ignored.items()]
+        lines += [
+            f"remedy {escape(name)}: tried {n['tried']:,} times, won {n['won']:,} packets"
+            for name, n in sorted(status.remedies.items())
+        ]
         return lines
 
 

@@ -1,6 +1,7 @@
 """Workers that take jobs in any order, and are replaced when they die or hang."""
 
 import logging
+import math
 import selectors
 import time
 from collections import Counter, deque
@@ -8,13 +9,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from beamlock.sequencer import Undecoded
-from beamlock.service.workers.jobs import Job, Outcome
+from beamlock.service.workers.gate import Announce
+from beamlock.service.workers.jobs import Job, Outcome, Task, with_failure
 from beamlock.service.workers.process import Worker
-from beamlock.service.workers.runner import Announce, JobRunner
+from beamlock.service.workers.runner import JobRunner
 from beamlock_drivers.throttle import ThrottledLog
 
-# Two deaths over one frame may be chance, as when memory runs short.
+# Two deaths over one task may be chance, as when memory runs short.
 _MOST_STRIKES = 3
 # One to work on, and one so that the worker never waits for the scheduler.
 _JOBS_PER_WORKER = 2
@@ -32,23 +33,34 @@ MakeRunner = Callable[[Announce], JobRunner]
 
 @dataclass(slots=True)
 class Ticket:
+    """A job that has been dealt out, and its outcome once that has come."""
+
     job: Job
     outcome: Outcome | None = None
-    strikes: Counter[int | None] | None = None
-    """How many workers have died or hung over each frame; under None, while searching."""
+    ready_at: float = math.inf
+    """When its samples were all there."""
+    strikes: Counter[Task | None] | None = None
+    """How many workers have died or hung over each task; under None, between tasks."""
 
 
 @dataclass(slots=True, eq=False)
 class _Seat:
+    """A worker and its jobs, of which it works on the first."""
+
     worker: Worker
     tickets: deque[Ticket] = field(default_factory=deque)
     silent_s: float = 0.0
     """Since it last answered or took a step: a slow worker is not a hung one."""
     steps: int = 0
+    uncounted_from: float = 0.0
+    """Since when its work is missing from the pool's busy time."""
 
 
 class Pool:
-    """The caller waits on `selector`, calls each ready key's `data`, then `supervise`."""
+    """The worker processes.
+
+    The caller waits on `selector`, calls each ready key's `data`, then `supervise`.
+    """
 
     def __init__(
         self,
@@ -59,7 +71,7 @@ class Pool:
     ) -> None:
         self._make_runner, self._timeout_s, self._selector = make_runner, timeout_s, selector
         self._redo: deque[Ticket] = deque()
-        self._slowest_s = 0.0
+        self._slowest_s = self._busy_s = 0.0
         self._supervised_at = time.monotonic()
         self._log = ThrottledLog(logging.getLogger(__name__), interval_s=1.0)
         self.replaced = 0
@@ -82,11 +94,27 @@ class Pool:
         """Whether a job can be given, if only to wait behind another."""
         return not self._redo and any(len(seat.tickets) < _JOBS_PER_WORKER for seat in self._seats)
 
-    def give(self, job: Job) -> Ticket:
+    @property
+    def waiting_since(self) -> float:
+        """When the oldest job that no worker has begun became ready; infinity if there is none."""
+        queued = [seat.tickets[1] for seat in self._seats if len(seat.tickets) > 1]
+        return min((ticket.ready_at for ticket in (*queued, *self._redo)), default=math.inf)
+
+    def busy_s(self) -> float:
+        """The time that all workers have spent on jobs, those under way included."""
+        for seat in self._seats:
+            self._count_work(seat)
+        return self._busy_s
+
+    def give(self, ticket: Ticket) -> None:
         """The ticket's `outcome` is filled in when it comes."""
-        ticket = Ticket(job)
-        self._hand_over(ticket)
-        return ticket
+        if self._idle:
+            seat = self._idle.popleft()
+            seat.uncounted_from = time.monotonic()
+        else:
+            seat = min(self._seats, key=lambda seat: len(seat.tickets))
+        seat.tickets.append(ticket)
+        seat.worker.send(ticket.job)
 
     def supervise(self, *, pressed: bool) -> None:
         """Replace hung workers. `pressed` says that waiting much longer would lose samples."""
@@ -105,7 +133,7 @@ class Pool:
             if seat.silent_s > (self._timeout_s * (1 + strikes.total()) if strikes else limit_s):
                 self._replace(seat, f"gave no answer for {seat.silent_s:.1f} s")
         while self._redo and self._idle:
-            self._hand_over(self._redo.popleft())
+            self.give(self._redo.popleft())
 
     def renew(self, make_runner: MakeRunner) -> None:
         """Start other workers in place of these, which must be done."""
@@ -131,12 +159,11 @@ class Pool:
             self._idle.remove(seat)
         return seat.worker.end()
 
-    def _hand_over(self, ticket: Ticket) -> None:
-        seat = (
-            self._idle.popleft() if self._idle else min(self._seats, key=lambda s: len(s.tickets))
-        )
-        seat.tickets.append(ticket)
-        seat.worker.send(ticket.job)
+    def _count_work(self, seat: _Seat, at_most_s: float = math.inf) -> None:
+        if seat.tickets:
+            now = time.monotonic()
+            self._busy_s += min(now - seat.uncounted_from, at_most_s)
+            seat.uncounted_from = now
 
     def _hear(self, seat: _Seat) -> None:
         outcome = seat.worker.receive()
@@ -144,31 +171,35 @@ class Pool:
             self._replace(seat, None)
             return
         seat.silent_s = 0.0
+        self._count_work(seat, outcome.wall_s)
         seat.tickets.popleft().outcome = outcome
         self._slowest_s = max(outcome.wall_s, _SLOWEST_DECAY * self._slowest_s)
         if not seat.tickets:
             self._idle.append(seat)
 
     def _replace(self, seat: _Seat, reason: str | None) -> None:
+        self._count_work(seat)
         ending = self._remove(seat)
         self.replaced += 1
         self._log.warning(f"worker {seat.worker.pid} {reason or ending}; starting another")
         if seat.tickets:
-            _blame(seat.tickets[0], seat.worker.current_frame)
+            _blame(seat.tickets[0], seat.worker.task)
         self._redo.extend(ticket for ticket in seat.tickets if ticket.outcome is None)
         self._add_seat()
 
 
-def _blame(ticket: Ticket, frame: int | None) -> None:
-    job, failure = ticket.job, f"it took down {_MOST_STRIKES} workers"
+def _blame(ticket: Ticket, task: Task | None) -> None:
+    """Nothing is left out until chance is ruled out, so a recording's results stay the same."""
+    job, what = ticket.job, f"it took down {_MOST_STRIKES} workers"
+    job.is_resent, job.scope, job.probes = True, None, False
     ticket.strikes = ticket.strikes or Counter()
-    ticket.strikes[frame] += 1
-    if ticket.strikes[frame] < _MOST_STRIKES:
+    ticket.strikes[task] += 1
+    if ticket.strikes[task] < _MOST_STRIKES:
         return
-    if frame is not None:
-        job.failures[frame] = failure
+    if task is not None:
+        job.failures = with_failure(job.failures, task, what)
     elif job.early:
         ticket.outcome = Outcome()
     else:
-        lost = Undecoded(sample=max(job.start, job.first_sample), why="failed", failure=failure)
-        ticket.outcome = Outcome([lost], skipped=job.own_instants)
+        failures = {Task("search", job.start): what}
+        ticket.outcome = Outcome(skipped=job.own_instants, failures=failures)

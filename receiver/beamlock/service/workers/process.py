@@ -7,10 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from beamlock.forking import Child
-from beamlock.service.workers.jobs import Job, Outcome
-from beamlock.service.workers.runner import Announce, JobRunner
+from beamlock.service.workers.gate import Announce
+from beamlock.service.workers.jobs import Job, Outcome, Task, TaskKind
+from beamlock.service.workers.runner import JobRunner
 
-_SLOT = struct.Struct("?qq")  # whether it decodes a frame, which, and its steps so far
+_SLOT = struct.Struct("Bqq")  # its task's kind and sample, and its steps so far
+_KINDS: tuple[TaskKind | None, ...] = (None, "search", "frame", "remedy")
 
 
 class Worker(Child):
@@ -21,26 +23,20 @@ class Worker(Child):
         super().__init__(self._start)
 
     @property
-    def current_frame(self) -> int | None:
-        """Where the frame that it is decoding was sighted. It outlasts the worker."""
-        is_decoding, sample, _ = _SLOT.unpack_from(self._slot)
-        return int(sample) if is_decoding else None
+    def task(self) -> Task | None:
+        """What it is working on. It outlasts the worker."""
+        index, sample, _ = _SLOT.unpack_from(self._slot)
+        return Task(kind, sample) if (kind := _KINDS[index]) else None
 
     @property
     def steps(self) -> int:
-        """It grows with each piece searched and each frame begun."""
+        """It grows with each task begun."""
         return int(_SLOT.unpack_from(self._slot)[2])
 
-    def _announce(self, sample: int | None) -> None:
-        _SLOT.pack_into(self._slot, 0, sample is not None, sample or 0, self.steps + 1)
+    def _announce(self, task: Task | None) -> None:
+        kind, sample = task or (None, 0)
+        _SLOT.pack_into(self._slot, 0, _KINDS.index(kind), sample, self.steps + 1)
 
     def _start(self) -> Callable[[Job], Outcome]:
         np.seterr(all="ignore")
-        runner = self._make_runner(self._announce)
-
-        def run(job: Job) -> Outcome:
-            outcome = runner.run(job)
-            self._announce(None)
-            return outcome
-
-        return run
+        return self._make_runner(self._announce).run

@@ -1,27 +1,31 @@
 """From the samples of one job to its frames."""
 
 import time
-from collections.abc import Callable
+from bisect import bisect_left
 from dataclasses import replace
-from itertools import takewhile
 
 from beamlock.config import Config
 from beamlock.deferred import AnySamples, at_hand
 from beamlock.receiver import EarlyGate, StretchReceiver
 from beamlock.results import Frame
-from beamlock.sequencer import Undecoded
 from beamlock.service.activity import has_signal
+from beamlock.service.deadline import Deadline
 from beamlock.service.ring import Store
 from beamlock.service.scope import ScopeMaker
-from beamlock.service.workers.jobs import Job, Outcome
+from beamlock.service.workers.gate import Announce, Gate
+from beamlock.service.workers.jobs import Failures, Job, Outcome, Task, with_failure
 from beamlock.service.workers.window import Window
-from beamlock.standards.standard import FrameSpan, Options
+from beamlock.standards.standard import Options
 
-Announce = Callable[[int | None], None]
+# Samples that break the search are narrowed down to this share of what it reads, in 16 trials.
+_FAULT_PARTS = 256
 
 
 class JobRunner:
-    """`announce` hears of each frame before it is decoded, and None while there is none."""
+    """Runs jobs, one at a time. `announce` hears of each task before it begins.
+
+    Without a `deadline`, no clock bears on what a job gives.
+    """
 
     def __init__(
         self,
@@ -29,83 +33,124 @@ class JobRunner:
         stretches: StretchReceiver,
         scope_maker: ScopeMaker,
         store: Store,
-        announce: Announce = lambda _: None,
+        announce: Announce,
+        deadline: Deadline | None,
     ) -> None:
         self._publish, self._stretches, self._scope_maker = config.publish, stretches, scope_maker
         self._standard = standard = stretches.standard
-        self._announce, self._channels = announce, config.needs_channels
+        self._announce, self._deadline, self._channels = announce, deadline, config.needs_channels
         most = standard.before_samples + stretches.piece_samples + standard.after_samples
         self._window = Window(store, most, config.array.antennas)
 
     def run(self, job: Job) -> Outcome:
-        outcome, started_at = Outcome(), time.monotonic()
-        early = None
-        stalled = job.early == "stalled"
-        # What it gives is then looked at again, and the sequencer drops the repeats.
-        is_tentative = stalled and self._standard.frames_overlap
-        if job.early:
-            early = EarlyGate(job.end, job.taken, stalled=stalled, any_order=is_tentative)
+        self._job, self._outcome, self._taken_at = job, Outcome(), time.monotonic()
+        outcome, is_stalled = self._outcome, job.early == "stalled"
+        early = self._early = EarlyGate(job.end, job.taken, is_stalled) if job.early else None
         for start, stop in self._stretches.pieces(job.start, job.stop):
             read_at = time.thread_time()
             first, end = self._stretches.reach(start, stop, job.first_sample, job.end)
             samples = self._window.read(job, first, end)
             outcome.read_s += time.thread_time() - read_at
-            reports = self._receive(job, samples, first, range(start, stop), early, outcome)
-            outcome.reports += self._after_scope(job, samples, first, reports, outcome)
-            if job.probes and len(samples) and not (outcome.has_signal or _has_users(outcome)):
+            reports, length = [], self._standard.stretch_samples
+            for low in range(start, stop, length):
+                reports += self._receive(samples, first, range(low, low + length))
+            self._announce(None)
+            outcome.reports += self._after_scope(samples, first, reports)
+            is_heard = any(frame.users for frame in outcome.reports) if job.probes else True
+            if len(samples) and not (outcome.has_signal or is_heard):
                 outcome.has_signal = has_signal(at_hand(samples))
         if job.scope == "anything" and not outcome.scope and len(samples):
             outcome.scope = self._scope_maker.measure(at_hand(samples), (), job.antenna_errors)
-        if early and early.next_settled is not None and is_tentative:
-            # The rest of a frame that is still on air may yet let a damaged packet through.
-            outcome.reports.sort(key=lambda frame: frame.sample)
-            outcome.reports = list(takewhile(_is_whole, outcome.reports))
-        elif early and not is_tentative:
-            outcome.taken = early.admitted
-        outcome.wall_s = time.monotonic() - started_at
+        if early:
+            outcome.reports, outcome.taken = early.due(outcome.reports, self._standard)
+            outcome.reported_until = early.horizon
+            if is_stalled and self._standard.frames_overlap:
+                # More samples may show more, so all is looked at again. Repeats are dropped.
+                outcome.taken, outcome.failures, outcome.retries_skipped = [], {}, 0
+        outcome.wall_s = time.monotonic() - self._taken_at
         return outcome
 
-    def _receive(
-        self,
-        job: Job,
-        samples: AnySamples,
-        first_sample: int,
-        piece: range,
-        early: EarlyGate | None,
-        outcome: Outcome,
-    ) -> list[Frame]:
-        symbols = self._publish.symbols or bool(job.scope and not outcome.scope)
+    def _has_time(self) -> bool:
+        if self._deadline is None:
+            return True
+        return not self._job.is_resent and self._deadline.allows(self._taken_at)
+
+    def _receive(self, samples: AnySamples, first_sample: int, stretch: range) -> list[Frame]:
+        """The stretch's reports. One odd frame or sample must not end an unattended receiver."""
+        job, outcome, search = self._job, self._outcome, Task("search", stretch.start)
+        result = job.failures.get(search) or self._try(job, samples, first_sample, stretch)
+        if not isinstance(result, str):
+            frames, gate = result
+            outcome.failures |= gate.barred
+            outcome.retries_skipped += gate.retries_skipped
+            return frames
+        if self._early:  # The job that gets the whole stretch will see to it.
+            self._early.hold_from(stretch.start)
+            return []
+        reports: list[Frame] = []
+        lost = stretch
+        if search not in job.failures:
+            reports, lost = self._around_fault(samples, first_sample, stretch)
+        outcome.failures[search] = result
+        outcome.skipped += job.instants_within(lost.start, lost.stop)
+        return reports
+
+    def _try(
+        self, job: Job, samples: AnySamples, first_sample: int, stretch: range
+    ) -> tuple[list[Frame], Gate] | str:
+        """The reports and the gate that they passed, or else what went wrong in the search."""
+        is_shown = self._publish.symbols
+        symbols = is_shown or bool(job.scope and not self._outcome.scope)
+        raised: Failures = {}
         while True:
-            gate = _Gate(job, early, self._announce)
-            for_display = not self._publish.symbols
-            options = Options(symbols, self._channels, job.retries, gate, for_display=for_display)
+            failures = job.failures | raised
+            gate = Gate(job, stretch, failures, self._early, self._has_time, self._announce)
+            options = Options(
+                symbols,
+                self._channels,
+                admit=gate.admit,
+                for_display=not is_shown,
+                may_retry=gate.may_retry,
+                working_on=gate.working_on,
+            )
             try:
                 frames = self._stretches.receive(
-                    samples, first_sample, piece.start, piece.stop, options
+                    samples, first_sample, stretch.start, stretch.stop, options
                 )
-            except Exception as error:  # One odd frame must not end an unattended receiver.
-                failure = f"{type(error).__name__}: {error}"
-                if gate.current is not None:
-                    job.failures[gate.current] = failure
-                    continue
-                if job.early:
-                    return []
-                outcome.skipped += max(min(piece.stop, job.end) - max(piece.start, first_sample), 0)
-                sample = max(piece.start, first_sample)
-                return [Undecoded(sample=sample, why="failed", failure=failure)]
+                # A frame that gives a result after all comes first, so its twin is dropped.
+                return frames + gate.undecoded, gate
+            except Exception as error:
+                what = f"{type(error).__name__}: {error}"
+                if gate.task.kind == "search":
+                    return what
+                raised = with_failure(raised, gate.task, what)
             finally:
-                gate.count_time(outcome)
-            return frames + gate.undecoded
+                gate.count_time(self._outcome)
+
+    def _around_fault(
+        self, samples: AnySamples, first_sample: int, stretch: range
+    ) -> tuple[list[Frame], range]:
+        """Treat the samples that break the search as a gap. Returns the reports and the gap."""
+        first, end = self._stretches.reach(
+            stretch.start, stretch.stop, first_sample, first_sample + len(samples)
+        )
+
+        def between(low: int, high: int) -> list[Frame] | None:
+            part = samples[low - first_sample : high - first_sample]
+            result = self._try(replace(self._job, end=high), part, low, stretch)
+            return None if isinstance(result, str) else result[0]
+
+        cuts = [*range(first, end, (end - first) // _FAULT_PARTS + 1), end]
+        low = cuts[bisect_left(cuts, True, key=lambda cut: between(first, cut) is None) - 1]
+        high = cuts[bisect_left(cuts, True, key=lambda cut: between(cut, end) is not None)]
+        reports = (between(first, low) or []) + (between(high, end) or [])
+        return reports, range(max(low, stretch.start), min(high, stretch.stop))
 
     def _after_scope(
-        self,
-        job: Job,
-        samples: AnySamples,
-        first_sample: int,
-        reports: list[Frame],
-        outcome: Outcome,
+        self, samples: AnySamples, first_sample: int, reports: list[Frame]
     ) -> list[Frame]:
         """Make the scope of the first frame heard, and drop the symbols that only it wanted."""
+        job, outcome = self._job, self._outcome
         if not job.scope or outcome.scope:
             return reports
         if frame := next((frame for frame in reports if frame.users), None):
@@ -119,49 +164,3 @@ class JobRunner:
             replace(frame, users=tuple(replace(user, symbols=None) for user in frame.users))
             for frame in reports
         ]
-
-
-class _Gate:
-    """Decides for one call of the standard which frames it decodes, and notes the others."""
-
-    def __init__(self, job: Job, early: EarlyGate | None, announce: Announce) -> None:
-        self._job, self._early, self._announce = job, early, announce
-        self._opened_at = time.thread_time()
-        self._found_at: float | None = None
-        self.current: int | None = None
-        """The frame being decoded."""
-        self.undecoded: list[Frame] = []
-        """A frame that gives a result after all comes first, so the sequencer drops its twin."""
-        announce(None)
-
-    def __call__(self, span: FrameSpan) -> bool:
-        self._found_at = self._found_at or time.thread_time()
-        self.current = span.sample if self._admits(span) else None
-        self._announce(self.current)
-        return self.current is not None
-
-    def count_time(self, outcome: Outcome) -> None:
-        now = time.thread_time()
-        outcome.find_s += (self._found_at or now) - self._opened_at
-        outcome.decode_s += now - (self._found_at or now)
-
-    def _admits(self, span: FrameSpan) -> bool:
-        job, sample = self._job, span.sample
-        if sample in job.taken or (self._early and not self._early(span)):
-            return False
-        is_cut = span.stop > job.end
-        if sample in job.failures:
-            self.undecoded.append(
-                Undecoded(sample=sample, why="failed", failure=job.failures[sample])
-            )
-        elif is_cut or not job.decodes:
-            self.undecoded.append(Undecoded(sample=sample, why="cut" if is_cut else "dropped"))
-        return job.decodes and sample not in job.failures
-
-
-def _has_users(outcome: Outcome) -> bool:
-    return any(frame.users for frame in outcome.reports)
-
-
-def _is_whole(frame: Frame) -> bool:
-    return all(user.crc_ok for user in frame.users)

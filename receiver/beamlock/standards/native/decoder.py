@@ -42,7 +42,9 @@ class FrameDecoder:
     def warm_up(self) -> None:
         """Make the FFT plans and tables now, so that no frame has to wait for one."""
         frame = warm_up_frame(self._config)
-        self.decode(frame, 0, 0, Options(channels=self._config.needs_channels, retries=False))
+        self.decode(
+            frame, 0, 0, Options(channels=self._config.needs_channels, may_retry=lambda: False)
+        )
         self._method.warm_up()
 
     def decode(
@@ -59,8 +61,7 @@ class FrameDecoder:
         """
         first, layout = start - first_sample, self._layout
         if budget is None:
-            may_retry = options.may_retry if options.retries else lambda: False
-            budget = Budget(PASSES_A_FRAME * self._config.sync.effort, may_retry)
+            budget = Budget(PASSES_A_FRAME * self._config.sync.effort, options.may_retry)
         training = self._read(samples, first + layout.cyclic_prefix, layout.fft_size)
         # Damage further in shows by its effect, which saves a pass over every frame.
         clean = without_damage if is_damaged(training) else lambda frame: frame

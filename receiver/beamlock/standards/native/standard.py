@@ -103,8 +103,7 @@ class BeamlockStandard:
         verdicts = {f.start: self._admits(options, f.start, end, settled) for f in detections}
         if not any(verdicts.values()):
             return []
-        may_retry = options.may_retry if options.retries else lambda: False
-        budget = Budget(PASSES_A_FRAME * self._effort * len(detections), may_retry)
+        budget = Budget(PASSES_A_FRAME * self._effort * len(detections), options.may_retry)
         best, is_final = self._alone(decoder, chain, options, budget)
         if not is_final:
             best = max(decoder.decode(chain, options, budget), best, key=_packets)

@@ -128,8 +128,7 @@ class WifiStandard:
         medium = Medium(find, self._listed_users, _SHORTEST_SAMPLES, reported, options.working_on)
         overlap = Overlap(stream.read, medium, frames, _with_lead_in(burst.unexplained, frames))
         budget = Budget(PASSES_A_FRAME * self._effort * max(len(frames), 1), options.may_retry)
-        if options.retries:
-            recover(overlap, OVERLAP_REMEDIES, budget)
+        recover(overlap, OVERLAP_REMEDIES, budget)
 
         results: list[Frame] = []
         for member in sorted(overlap.members, key=lambda member: member.frame.sample):
@@ -143,7 +142,7 @@ class WifiStandard:
                 others = [each.frame for each in overlap.neighbours(member)]
                 clipped = clipped_share(stream.raw(frame.sample + LONG_TRAINING_AT, FFT_SIZE))
                 result = self._report(frame, others, clipped, options)
-                if frame.is_mendable and (budget.was_refused or not options.retries):
+                if frame.is_mendable and budget.was_refused:
                     result = replace(result, retries_skipped=True)
                 results.append(result)
         if results and budget.tally:

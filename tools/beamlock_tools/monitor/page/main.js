@@ -10,6 +10,8 @@ const COUNTERS = {
   frames_failed: "frames that failed a worker",
   frames_clipped: "frames clipped",
   samples_lost: "samples lost",
+  samples_skipped: "samples skipped",
+  retries_skipped: "further attempts skipped",
   bad_messages: "bad messages",
 };
 
@@ -74,9 +76,14 @@ function showCalibration(state) {
     : age === null ? "calibrated by a file" : `calibrated ${age.toFixed(1)} s ago`;
 }
 
-function showCounters(counters) {
-  element("counters").replaceChildren(...Object.entries(counters ? COUNTERS : {}).map(([key, label]) =>
-    tableRow([label, whole(counters[key])], key !== "frames" && counters[key] ? "alarm" : "")));
+function showCounters({ counters, lag_s, remedies }) {
+  element("counters").replaceChildren(...(counters ? [
+    ...Object.entries(COUNTERS).map(([key, label]) =>
+      tableRow([label, whole(counters[key])], key !== "frames" && counters[key] ? "alarm" : "")),
+    tableRow(["lag, ms", fixed(1000 * lag_s, 0)], ""),
+    ...Object.entries(remedies).map(([name, { tried, won }]) =>
+      tableRow([`remedy ${name}: won / tried`, `${whole(won)} / ${whole(tried)}`], "")),
+  ] : []));
 }
 
 // The slow charts take turns, so that no single update keeps the browser busy for long.
@@ -95,7 +102,7 @@ function show(state) {
   announceCondition(state);
   showUsers(state);
   showCalibration(state);
-  showCounters(state.counters);
+  showCounters(state);
   drawSpectrum(state);
   for (const chart of updates ? [slowCharts[updates % slowCharts.length]] : slowCharts) chart(state);
   document.body.dataset.updates = ++updates;

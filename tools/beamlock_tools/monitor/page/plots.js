@@ -91,7 +91,7 @@ export function drawLoad(state) {
   const line = (key, name, color) => ({ x: state.load.time_s, y: state.load[key], name, mode: "lines", line: { color } });
   draw(
     "load",
-    [line("load", "load", PALETTE[0]), line("dropped", "frames dropped", ALARM), line("lost", "samples lost", PALETTE[1])],
+    [line("load", "load", PALETTE[0]), line("dropped", "frames dropped", ALARM), line("lost", "samples lost or skipped", PALETTE[1])],
     timeAxis(state),
     { range: [-0.02, 1.05], tickformat: ".0%" },
     { showlegend: true, legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" } },

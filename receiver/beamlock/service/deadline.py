@@ -1,0 +1,26 @@
+"""When a live daemon has time for further attempts at frames that failed."""
+
+import math
+import mmap
+import time
+
+# First attempts may wait this share of the deadline, so a frame's delay stays under twice it.
+_WAITING_SHARE = 0.5
+
+
+class Deadline:
+    """The limit on further attempts. Make it before the workers fork, which share its memory."""
+
+    def __init__(self, deadline_ms: float) -> None:
+        self._deadline_s = deadline_ms / 1e3
+        self._waiting_since = memoryview(mmap.mmap(-1, 8)).cast("d")
+        self.note_backlog(math.inf)
+
+    def note_backlog(self, waiting_since: float) -> None:
+        """When the oldest stretch that no worker has begun became ready; infinity if none has."""
+        self._waiting_since[0] = waiting_since
+
+    def allows(self, taken_at: float) -> bool:
+        """Whether a worker that took its job at that time may begin another attempt now."""
+        now, waiting_since = time.monotonic(), self._waiting_since[0]
+        return max(now - taken_at, (now - waiting_since) / _WAITING_SHARE) < self._deadline_s
