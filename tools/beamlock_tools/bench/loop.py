@@ -48,6 +48,12 @@ class Loop:
         """[instant, byte]: the samples as `ci16_le`."""
         return sample_format("ci16_le").encode(self.samples).reshape(len(self.samples), -1)
 
+    def disregard(self, user: int) -> None:
+        """From now on, that user's packets count neither as sent nor as delivered."""
+        for payloads in self._payloads:
+            payloads.pop(user, None)
+        self.senders = max(map(len, self._payloads))
+
     def frame_of(self, sample: int) -> int:
         """Frames count on from one round of the loop to the next."""
         rounds, within = divmod(sample + self.frame_samples // 2, len(self.samples))

@@ -2,8 +2,8 @@
 
 import os
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
@@ -73,12 +73,17 @@ def usable_cores() -> list[int]:
     return list(cores.values())[-core_count() :]
 
 
-@contextmanager
-def pinned(cores: int | None) -> Iterator[None]:
+def pinned(cores: int | None) -> AbstractContextManager[None]:
     """Keep this thread, and every process that it starts, on so many cores. None leaves all."""
-    before = os.sched_getaffinity(0)
     # From the end, because the first core takes most interrupts.
-    os.sched_setaffinity(0, usable_cores()[-cores:] if cores else before)
+    return on_cores(usable_cores()[-cores:] if cores else ())
+
+
+@contextmanager
+def on_cores(cores: Sequence[int]) -> Iterator[None]:
+    """The same for these cores. With none, nothing changes."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, cores or before)
     try:
         yield
     finally:

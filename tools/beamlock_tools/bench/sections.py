@@ -12,6 +12,7 @@ from beamlock_tools.bench import (
     live,
     peers,
     plain_numpy,
+    strain,
     streams,
     throughput,
     troubles,
@@ -36,6 +37,8 @@ DEFAULT: dict[str, Measure] = {
 ALL: dict[str, Measure] = DEFAULT | {
     "cold": footprint.cold,
     "live": live.live,
+    "hopeless": strain.hopeless,
+    "overload": strain.overload,
     "empty": throughput.empty,
     "methods": throughput.methods,
     "numpy": plain_numpy.compare,

@@ -116,7 +116,10 @@ class Session:
         effort: Effort,
         say: Callable[[str], None],
         live_workloads: Sequence[Workload] | None = None,
+        name_filter: str = "",
     ) -> None:
+        self.name_filter = name_filter
+        """Sections with workloads of their own keep to those whose names hold this text."""
         self.workloads, self.effort, self.say = workloads, effort, say
         self.live_workloads = workloads if live_workloads is None else live_workloads
         self._floors: dict[tuple[int, int, int], Floor] = {}

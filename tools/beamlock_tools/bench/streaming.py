@@ -5,13 +5,14 @@ import math
 import os
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
+import psutil
 from msgspec.structs import replace
 
 from beamlock import Config, Packet, Status, Subscriber
@@ -19,6 +20,7 @@ from beamlock.dtypes import Doubles
 from beamlock_drivers.settings import SoapySettings, SourceSettings, ZmqSettings
 from beamlock_drivers.zeromq.sender import ZmqSender
 from beamlock_tools.bench.loop import Loop
+from beamlock_tools.bench.machine import on_cores
 from beamlock_tools.local_daemon import ANY_PORT, LocalDaemon
 
 MESSAGE_BYTES = 1 << 19
@@ -26,9 +28,18 @@ MESSAGE_BYTES = 1 << 19
 _LONGEST_MESSAGE_S = 0.001
 _PATIENCE_S = 60.0
 _SETTLE_S = 0.1
+_DRAIN_S = 3.0
 _RADIO_MODULE = "libvirtual_radio.so"
 # An overload that buffers still hide shows as delay that grows by this share of the run.
 _MOST_SLIP = 0.02
+
+
+class Reading(NamedTuple):
+    """A status, beside what was seen from outside as it came."""
+
+    status: Status
+    at_s: float
+    workers_cpu_s: float
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,7 @@ class Trial:
     arrivals_s: Doubles
     """When the last packet of each came."""
     delivered: int
+    readings: Sequence[Reading] = ()
 
     @property
     def latencies_s(self) -> Doubles:
@@ -74,22 +86,33 @@ def ci16_sender(loop: Loop, socket: Literal["push", "pub"]) -> ZmqSender:
 
 
 def from_zeromq(
-    loop: Loop, socket: Literal["pull", "sub"], seconds: float, rate_hz: float | None
+    loop: Loop,
+    socket: Literal["pull", "sub"],
+    seconds: float,
+    rate_hz: float | None,
+    cores: Sequence[int] = (),
 ) -> Trial:
-    """Send for so long at `rate_hz`, or with None as fast as the daemon takes it."""
+    """Send for so long at `rate_hz`, or with None as fast as the daemon takes it.
+
+    The daemon runs on `cores`, by default those of this thread.
+    """
     sender = ci16_sender(loop, "push" if socket == "pull" else "pub")
     try:
         config = daemon_config(loop.config, ZmqSettings(sender.endpoint, socket), rate_hz)
         pacer = _Pacer(sender, loop, seconds, rate_hz)
-        with LocalDaemon(config) as daemon, Subscriber(daemon.endpoint, ["data/"]) as subscriber:
+        with on_cores(cores):
+            daemon = LocalDaemon(config)
+        with daemon, Subscriber(daemon.endpoint, ["data/"]) as subscriber:
             await_reading(daemon, subscriber)
             pacer.start()
             try:
-                heard = _listen(loop, daemon, subscriber, math.inf)
+                # A `pub` socket whose queue is full may drop the stream's end too.
+                most_s = seconds + _DRAIN_S if socket == "sub" else math.inf
+                heard, readings = _listen(loop, daemon, subscriber, most_s)
             finally:
                 pacer.stop()
             assert subscriber.status is not None
-            return _trial(loop, config, subscriber.status, heard, pacer.started_at)
+            return _trial(loop, rate_hz, subscriber.status, heard, readings, pacer.started_at)
     finally:
         sender.close(wait=False)
 
@@ -102,9 +125,9 @@ def from_radio(loop: Loop, modules: Path, seconds: float, rate_hz: float) -> Tri
         source = SoapySettings((f"driver=virtual,capture={capture}",), center_frequency_hz=2.4e9)
         config = daemon_config(loop.config, source, rate_hz)
         with LocalDaemon(config) as daemon, Subscriber(daemon.endpoint, ["data/"]) as subscriber:
-            heard = _listen(loop, daemon, subscriber, seconds)
+            heard, readings = _listen(loop, daemon, subscriber, seconds)
             assert subscriber.status is not None
-            return _trial(loop, config, subscriber.status, heard, 0.0)
+            return _trial(loop, rate_hz, subscriber.status, heard, readings, 0.0)
 
 
 def virtual_radio_folder() -> Path | None:
@@ -161,7 +184,9 @@ class _Pacer(threading.Thread):
 
 
 def daemon_config(config: Config, source: SourceSettings, rate_hz: float | None) -> Config:
-    waveform = replace(config.waveform, sample_rate_hz=rate_hz or config.waveform.sample_rate_hz)
+    waveform = config.waveform
+    if rate_hz and waveform.standard == "beamlock":  # Other standards fix their rates.
+        waveform = replace(waveform, sample_rate_hz=rate_hz)
     publish = replace(config.publish, endpoint=ANY_PORT, wait_for_subscribers=1)
     return replace(config, waveform=waveform, source=source, publish=publish)
 
@@ -179,12 +204,19 @@ def await_reading(daemon: LocalDaemon, subscriber: Subscriber) -> None:
 
 def _listen(
     loop: Loop, daemon: LocalDaemon, subscriber: Subscriber, seconds: float
-) -> list[tuple[float, int]]:
+) -> tuple[list[tuple[float, int]], list[Reading]]:
     """The time and frame of each right packet. The daemon is stopped `seconds` after the first."""
+    readings: list[Reading] = []
+    status = subscriber.status
     heard: list[tuple[float, int]] = []
     started, stopped = time.monotonic(), False
     while not subscriber.ended:
         packet, now = subscriber.receive(0.1), time.monotonic()
+        if subscriber.status is not status and (status := subscriber.status):
+            with suppress(psutil.Error, OSError):  # It may be ending.
+                seconds_by_thread = daemon.thread_seconds().items()
+                cpu_s = sum(spent for (kind, _), spent in seconds_by_thread if kind == "a worker")
+                readings.append(Reading(status, now, cpu_s))
         if isinstance(packet, Packet):
             if loop.was_sent(packet.sample, packet.user, packet.payload):
                 heard.append((now, loop.frame_of(packet.sample)))
@@ -195,17 +227,23 @@ def _listen(
         if not stopped and now > (heard[0][0] if heard else started + 2) + seconds:
             daemon.process.terminate()
             stopped = True
-    return heard
+    return heard, readings
 
 
 def _trial(
-    loop: Loop, config: Config, status: Status, heard: list[tuple[float, int]], started_at: float
+    loop: Loop,
+    rate_hz: float | None,
+    status: Status,
+    heard: list[tuple[float, int]],
+    readings: list[Reading],
+    started_at: float,
 ) -> Trial:
     last = {frame: at - started_at for at, frame in heard}
-    rate_hz = config.waveform.sample_rate_hz
+    rate_hz = rate_hz or loop.config.waveform.sample_rate_hz
     due_s = np.array([loop.end_of(frame) for frame in last]) / rate_hz
     arrivals_s = np.array(list(last.values()))
-    return Trial(status, loop.frame_samples / rate_hz, due_s, arrivals_s, len(heard))
+    readings = [reading._replace(at_s=reading.at_s - started_at) for reading in readings]
+    return Trial(status, loop.frame_samples / rate_hz, due_s, arrivals_s, len(heard), readings)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ def command(
         typer.Argument(
             help="By default: streams speed stages recorded untimed latency memory startup. "
             "Also: live empty methods numpy peers growth crowds ldpc worst kernels ffts wifi "
-            "troubles, or all.",
+            "troubles hopeless overload, or all.",
             show_default=False,
         ),
     ] = None,
@@ -32,7 +32,7 @@ def command(
 
     from beamlock import load_config
     from beamlock_drivers.source import InputError
-    from beamlock_tools.bench import workloads
+    from beamlock_tools.bench import strain, workloads
     from beamlock_tools.bench.figures import BenchReport
     from beamlock_tools.bench.machine import this_machine
     from beamlock_tools.bench.sections import choose, measure
@@ -52,15 +52,15 @@ def command(
         chosen = [own := workloads.own_workload(config.stem, load_config(config))]
         live = [own, workloads.Workload(f"{own.name}, bursts", workloads.in_bursts(own.scene))]
     if workload:
-        known = "; ".join(dict.fromkeys(each.name for each in chosen + live))
+        known = "; ".join(dict.fromkeys([*(each.name for each in chosen + live), *strain.scenes()]))
         chosen, live = ([w for w in kind if workload in w.name] for kind in (chosen, live))
-        if not chosen + live:
+        if not (chosen or live or strain.scenes(workload)):
             raise InputError(f"--workload: no name holds {workload!r}; they are {known}")
     # So that these, too, remove the captures and end the children.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     report = BenchReport(machine=this_machine(), quick=quick)
-    session = Session(chosen, QUICK if quick else Effort(), say, live)
+    session = Session(chosen, QUICK if quick else Effort(), say, live, workload or "")
     show(report.machine.describe())
     for each in {each.name: each for each in chosen + live}.values():
         show(each.describe())
