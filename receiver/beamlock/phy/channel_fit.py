@@ -131,7 +131,7 @@ class ChannelFit:
 
         With `shrink` it is a step of EM, with a prior that the taps themselves suggest.
         """
-        moved = 0.0
+        moved, noise = 0.0, self.residual_powers if shrink else 0.0
         for user, (basis, old) in enumerate(zip(self._bases, self.taps, strict=True)):
             signal = self._spectra[user], self._rotations[user], self._twiddles
             _correlate(self._residual, *signal, self._lanes, self._work)
@@ -140,7 +140,7 @@ class ChannelFit:
             gradient -= self._variances[user, :, None] * (basis @ old)
             step = self._solvers[user] @ (basis.conj().T @ gradient)
             if shrink:
-                error = self._occupancy / self._energies[user].mean() * self.residual_powers
+                error = self._occupancy / self._energies[user].mean() * noise
                 step = _shrink(old + step, error + np.float32(1e-12)) - old
             self._move(user, step)
             moved = max(moved, np.vdot(step, step).real / step.shape[1])

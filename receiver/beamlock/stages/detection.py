@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from beamlock.antennas.basis import Bases
-from beamlock.dtypes import Doubles, Floats, Samples, read_only
+from beamlock.dtypes import Doubles, Floats, Samples
 from beamlock.phy.joint.detector import Detector
-from beamlock.phy.joint.frame_beams import BeamspaceFrame, FrameBeams
+from beamlock.phy.joint.frame_beams import FrameBeams
 from beamlock.phy.joint.operands import OperandBuilder
 from beamlock.phy.joint.sync import ChannelBasis, Channels
 from beamlock.phy.spatial.whitening import whiteners
@@ -68,10 +68,7 @@ def detect(grid: Grid, blocks: ArrayLike, estimate: Estimate) -> Detection:
     if heard.size and samples.any():
         detector, bases, every_carrier = _detector(grid, count, antennas, heard.size)
         scale = float(np.mean(np.abs(samples) ** 2, dtype=np.float64)) ** -0.5
-        frame = np.zeros((1 + count, grid.cyclic_prefix + size, antennas), np.complex64)
-        frame[1:, grid.cyclic_prefix :] = samples
-        no_dc = np.zeros(antennas, np.complex64)
-        view = BeamspaceFrame(read_only(frame.reshape(-1, antennas)), bases.fourier, scale, no_dc)
+        beams = np.pad(bases.fourier.apply(samples, scale), ((1, 0), (0, 0), (0, 0)))
         noise = max(noise_power * scale**2, _LEAST_NOISE)
         channels = Channels(
             users=list(range(heard.size)),
@@ -84,11 +81,8 @@ def detect(grid: Grid, blocks: ArrayLike, estimate: Estimate) -> Detection:
             noise_power=np.full(antennas, noise, np.float32),
             noise_floor=noise,
         )
-        # Guessing nothing asks for the careful pass.
-        nothing = np.zeros((heard.size, 1 + count, carriers), np.complex64)
-        symbols[heard], variances[heard] = detector(
-            view, channels, nothing, np.ones(heard.size, np.float32)
-        )
+        priors = np.ones(heard.size, np.float32)
+        symbols[heard], variances[heard] = detector.strictly(beams, channels, priors)
     return Detection(symbols, variances, cfos)
 
 

@@ -64,6 +64,17 @@ def test_a_user_too_fast_to_follow_gets_no_refit(doppler_hz):
     assert (passed, heard[3], tried["refit"]) == ({0: 4, 1: 4, 2: 4}, 4, 0)
 
 
+@pytest.mark.parametrize(
+    ("antennas", "modulation", "code", "doppler_hz"),
+    [(16, "16qam", "none", 1800), (4, "64qam", "conv", 2500)],
+)
+def test_users_pass_beside_one_too_fast(antennas, modulation, code, doppler_hz):
+    config = bench_top_config(3, antennas, user={"modulation": modulation, "code": code})
+    scene = replace(with_last_sender(config, 27, doppler_hz=doppler_hz), frames=12, seed=3)
+    (without, _, _), (passed, _, _) = received(scene, effort=0), received(scene)
+    assert without[0] + without[1] < passed[0] + passed[1] == 24
+
+
 def test_effort_0_makes_no_further_attempt_and_loses_what_they_win():
     config = bench_top_config()
     scene = Scene(config, senders_for(config, snr_db=15), OneRing(doppler_hz=1200), frames=3)

@@ -9,7 +9,7 @@ from beamlock.phy.joint import on_air
 from beamlock.phy.joint.carrier_gains import carrier_gains
 from beamlock.phy.joint.eigenmodes import find_eigenmodes
 from beamlock.phy.joint.frame_beams import BeamspaceFrame, FrameBeams
-from beamlock.phy.joint.lmmse import Preconditioner, add_signals, combine, solve
+from beamlock.phy.joint.lmmse import Preconditioner, combine, solve
 from beamlock.phy.joint.on_air import air_model, separate
 from beamlock.phy.joint.operands import OperandBuilder
 from beamlock.phy.joint.sync import Channels
@@ -46,6 +46,8 @@ _NO_LIMITS = np.zeros(0)
 
 
 class Detector:
+    """Takes the cheapest way that is good enough: docs/algorithms.md lists them."""
+
     def __init__(self, frame_beams: FrameBeams, builder: OperandBuilder, users: int) -> None:
         self._frame_beams, self._builder = frame_beams, builder
         size = builder.work.shape[1]
@@ -58,40 +60,39 @@ class Detector:
     def _is_dear(self, users: int) -> bool:
         return users >= _CROWD or (users > 1 and self._builder.work.shape[1] >= _LONG_BLOCK)
 
-    def __call__(
-        self,
-        frame: BeamspaceFrame,
-        channels: Channels,
-        guesses: Samples | None = None,
-        guess_variances: Floats | None = None,
-    ) -> tuple[Samples, Floats]:
-        """Unbiased symbols, [user, data block, active carrier], and their noise variances.
+    def __call__(self, frame: BeamspaceFrame, channels: Channels) -> tuple[Samples, Floats]:
+        """Unbiased symbols, [user, data block, active carrier], and their noise variances."""
+        return self._detect(frame, channels, None, _NO_LIMITS)[:2]
 
-        `guesses[user, block, active carrier]`, with one variance a user, are cancelled first.
+    def strictly(
+        self, beams: Samples, channels: Channels, priors: Floats
+    ) -> tuple[Samples, Floats]:
+        """The same with fewer shortcuts, from `beams[block, instant, beam]`.
+
+        `priors[row]` is the symbols' variance: less than 1 where guesses have been cancelled.
         """
-        return self._detect(frame, channels, guesses, guess_variances, _NO_LIMITS)[:2]
+        return self._detect(beams, channels, priors, _NO_LIMITS)[:2]
 
     def roughly(
         self, frame: BeamspaceFrame, channels: Channels, safe_snrs: Doubles
     ) -> tuple[Samples, Floats, bool]:
         """The same, no better than `safe_snrs[row]` asks, and whether that cut it short."""
-        return self._detect(frame, channels, None, None, safe_snrs)
+        return self._detect(frame, channels, None, safe_snrs)
 
     def _detect(
         self,
-        frame: BeamspaceFrame,
+        frame: BeamspaceFrame | Samples,
         channels: Channels,
-        guesses: Samples | None,
-        guess_variances: Floats | None,
+        priors: Floats | None,
         safe_snrs: Doubles,
     ) -> tuple[Samples, Floats, bool]:
         builder, count = self._builder, len(channels.users)
-        strictness = 1.0 if guesses is None else _RETRY_STRICTNESS
-        priors = self._no_guesses[:count] if guess_variances is None else guess_variances
+        is_first, strictness = priors is None, 1.0 if priors is None else _RETRY_STRICTNESS
+        priors = self._no_guesses[:count] if priors is None else priors
         taps, carriers = channels.taps, builder.bins.size
         solutions = self._solutions[:count].reshape(-1, count, *self._solutions.shape[2:])
         # A first pass adds the channels' own error, which is in proportion to the unknowns fitted.
-        inflation = 1 + _ESTIMATE_NOISE * taps.shape[1] / carriers if guesses is None else 1.0
+        inflation = 1 + _ESTIMATE_NOISE * taps.shape[1] / carriers if is_first else 1.0
         beams, gains, pairs_used, mode_energies, pairs, surplus = _choose(
             taps, channels.noise_power, carriers, strictness, safe_snrs
         )
@@ -103,9 +104,10 @@ class Detector:
                 lanes = self._frame_beams(weights, 0, self._frame_beams.groups)
                 errors = separate(model, lanes, solutions)
                 return *builder.unbiased(solutions, errors, priors, inflation), True
-        is_dense = guesses is None and pairs > _DENSE_PAIRS * beams.size
+        is_dense = is_first and pairs > _DENSE_PAIRS * beams.size
         most = self._most_modes(pairs, taps.shape[2]) if is_dense else 0
         if most >= count and (modes := find_eigenmodes(taps, beams, gains, mode_energies, most)):
+            assert isinstance(frame, BeamspaceFrame)
             operator = builder.mode_operator(channels, modes)
             weights = self._frame_beams.mixtures(frame, beams, modes.weights)
         else:
@@ -123,12 +125,9 @@ class Detector:
             )
         is_rough = surplus > 1 or (surplus > 0 and gain.interference > tolerance)
 
-        known = None if guesses is None else builder.spectra(-guesses)
         # Group by group, so that the beams are still in the cache.
         for group, solution in enumerate(solutions):
             received = self._frame_beams(weights, group, 1)
-            if known is not None:
-                add_signals(operator, known[group : group + 1], received, builder.work)
             if preconditioner:
                 solve(
                     operator,
@@ -142,10 +141,7 @@ class Detector:
                 )
             else:
                 combine(operator, received[0], gain.diagonal, solution, builder.work)
-        symbols, variances = builder.unbiased(solutions, gain.errors, priors, inflation)
-        if guesses is not None:
-            symbols += guesses[:, 1:]
-        return symbols, variances, is_rough
+        return *builder.unbiased(solutions, gain.errors, priors, inflation), is_rough
 
     def _most_modes(self, pairs: int, antennas: int) -> int:
         """Up to how many modes cost less than the pairs, over two iterations."""

@@ -51,9 +51,13 @@ class BeamWeights(NamedTuple):
     rows: Indices
     gains: Floats
     offsets: Samples
+    has_fft: bool = True
+    """If not, and with no `mixing`, the samples are taken as they are."""
 
 
 class FrameBeams:
+    """Forms the beams that the detector has chosen, a group of 16 blocks at a time."""
+
     def __init__(self, grid: ResourceGrid, antennas: int) -> None:
         self._grid, self._blocks = grid, grid.starts.size
         self.groups = vectors_for(self._blocks)
@@ -65,8 +69,11 @@ class FrameBeams:
         self._rows = grid.fft_size + 1
         self._buffer = complex_lanes(max(self.groups * antennas, self.most_mixtures) * self._rows)
 
-    def beams(self, frame: BeamspaceFrame, beams: Indices, gains: Floats) -> BeamWeights:
-        """How to form `beams`, each times its gain."""
+    def beams(self, frame: BeamspaceFrame | Samples, beams: Indices, gains: Floats) -> BeamWeights:
+        """How to form `beams`, each times its gain. An array is [block, instant, beam] already."""
+        if isinstance(frame, np.ndarray):
+            samples, no_dc = frame.reshape(-1, frame.shape[2]), np.zeros(beams.size, np.complex64)
+            return BeamWeights(samples, _NO_MIXING, beams, gains, no_dc, has_fft=False)
         if frame.basis.is_fft and self._has_fft:
             rows, scales, offsets = _by_fft(beams, gains, frame.scale, frame.dc, self._order)
             return BeamWeights(self._in_order(frame), _NO_MIXING, rows, scales, offsets)
@@ -93,8 +100,9 @@ class FrameBeams:
         """
         out = self._buffer[: groups * weights.rows.size * self._rows]
         out = out.reshape(groups, weights.rows.size, self._rows, 2, LANES)
-        prefix = self._grid.cyclic_prefix if self._grid.is_regular else 0
-        _form(*weights, prefix, self._blocks, first_group, self._twiddles, self._tiles, out)
+        prefix = len(weights.samples) // self._blocks - self._grid.fft_size
+        twiddles = self._twiddles if weights.has_fft else twiddle_factors(1)
+        _form(*weights[:5], prefix, self._blocks, first_group, twiddles, self._tiles, out)
         return out
 
 

@@ -101,14 +101,6 @@ def _add_signal(
             store(load(beam, instant) + signal, beam, instant)
 
 
-@kernel
-def add_signals(operator: ChannelOperator, spectra: Floats5, beams: Floats5, work: Floats4) -> None:
-    """Add what `spectra[group, user, bin]` put into `beams[group, beam, instant]`."""
-    for group in range(spectra.shape[0]):
-        for b in range(operator.firsts.size - 1):
-            _add_signal(operator, b, spectra[group], beams[group, b], work[0])
-
-
 @subkernel
 def _leak(operator: ChannelOperator, x: Floats, out: Floats, modes: Floats, work: Floats) -> None:
     """Add to `out` what the matched filter takes in from other users' modes."""

@@ -24,7 +24,7 @@ from beamlock.simd.fft import bin_at, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.maths import fill_rotation
-from beamlock.simd.memory import complex_lanes, load, store, vectors_for
+from beamlock.simd.memory import complex_lanes, load, store
 
 # Undoing a smaller gain would only blow up a carrier that holds nothing.
 _LEAST_GAIN = 0.02
@@ -73,12 +73,6 @@ class OperandBuilder:
             firsts, users, responses, rotations, self._twiddles, self._order, overlaps
         )
 
-    def spectra(self, symbols: Samples) -> Floats:
-        """[user, block, active carrier] as lanes of blocks, [group, user, bin]."""
-        lanes = complex_lanes(vectors_for(self._blocks), len(symbols), self._size)
-        _to_lanes(symbols, self.slots, lanes)
-        return lanes
-
     def unbiased(
         self, lanes: Floats, errors: Floats, priors: Floats, inflation: float
     ) -> tuple[Samples, Floats]:
@@ -118,17 +112,6 @@ def _fill_rotations(cfos: Doubles1, rotations: Samples2) -> None:
         fill_rotation(rotations[user], cfos[user])
         for at in range(0, size, LANES):
             store(load(rotations, user, at) * size**-0.5, rotations, user, at)
-
-
-@kernel
-def _to_lanes(symbols: Samples3, slots: Indices1, lanes: Floats5) -> None:
-    """`symbols[user, block, carrier]` into `lanes[group, user, slot]`."""
-    for user in range(symbols.shape[0]):
-        for block in range(symbols.shape[1]):
-            spectrum, lane = lanes[block // LANES, user], np.uint64(block % LANES)
-            for carrier in range(slots.size):
-                value, slot = symbols[user, block, carrier], np.uint64(slots[carrier])
-                spectrum[slot, 0, lane], spectrum[slot, 1, lane] = value.real, value.imag
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from beamlock.antennas.basis import Bases, Basis
 from beamlock.antennas.shapes import Shape
-from beamlock.dtypes import Floats, Samples
+from beamlock.dtypes import Samples
 from beamlock.phy.channel_fit import ChannelFit
 from beamlock.phy.equalized import Equalized
 from beamlock.phy.frame_fit import FrameFitter
@@ -40,6 +40,8 @@ _STRANGER = 1.5
 _LEAST_DC_SNR = 3.0
 # A quiet beam's noise is raised towards the floor by at most this, as in the training block.
 _NOISE_ABOVE = 1.5
+# Of the noise. It costs less than 0.05 dB, since users share few of their beams.
+_NEGLIGIBLE = 0.1
 
 
 class JointReceiver:
@@ -121,23 +123,22 @@ class JointReceiver:
         frame = replace(frame, dc=frame.dc + fit.dc * is_dc)
         wrong = guesses.variances.mean(axis=1) / (grid.starts.size - 1)
         wrong += [0 if decoded.contents else decoded.error_power for _, decoded in attempt.users]
-        priors = np.clip(_GUESS_INFLATION * wrong, _LEAST_GUESS_VARIANCE, 1)
-        refitted = replace(attempt, frame=frame, channels=channels, is_rough=False)
-        return self._decode_again(refitted, rows, guesses.sent, priors.astype(np.float32))
-
-    def _decode_again(
-        self, attempt: Attempt, rows: Sequence[int], sent: Samples, priors: Floats
-    ) -> Attempt:
-        """Those `rows`, with the guesses in `sent` cancelled. `priors[row]` are their variances."""
-        symbols, variances = self._detect(attempt.frame, attempt.channels, sent, priors)
+        priors = np.clip(_GUESS_INFLATION * wrong, _LEAST_GUESS_VARIANCE, 1).astype(np.float32)
+        # A user whose packet is known is out of the way, unless what is left of it tops the noise.
+        left = (
+            priors * np.sum(np.abs(channels.taps) ** 2, axis=(1, 2)) / (floor * grid.carriers.size)
+        )
+        kept = [row for row in range(len(left)) if row in rows or left[row] > _NEGLIGIBLE]
+        errors, variances = self._detect.strictly(fit.residual, channels.only(kept), priors[kept])
         users = attempt.users.copy()
         for row in rows:
-            equalized, decoded = users[row]
+            (equalized, decoded), at = users[row], kept.index(row)
+            symbols = guesses.sent[row, 1:] + errors[at]
             again = replace(
-                equalized, symbols=symbols[row], noise_variance=variances[row], cfo=decoded.cfo
+                equalized, symbols=symbols, noise_variance=variances[at], cfo=decoded.cfo
             )
             users[row] = DecodedUser(equalized, self.fitter.decoder_of(users[row])(again))
-        return replace(attempt, users=users)
+        return replace(attempt, frame=frame, channels=channels, users=users, is_rough=False)
 
     def has_hope(self, attempt: Attempt, row: int) -> bool:
         """Whether that packet might pass, were there nothing but noise in its way."""

@@ -28,6 +28,7 @@ REMEDIES = (
     retime.RETIME,
     eigenbeams.EIGENBEAMS,
     whiten.WHITEN,
+    whiten.WHITEN_FRAME,
     refit.REFIT,
     tones.CANCEL_TONES,
     outliers.MOVE_OUTLIERS,

@@ -12,13 +12,10 @@ from beamlock.phy.channel_fit import ChannelFit, Guesses, cfo_rotations
 from beamlock.phy.constellation import half_spacing, nearest_points
 from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.kalman import Trend, predict, update
-from beamlock.phy.statistics import quantile
 from beamlock.phy.user_decoder import DecodedUser
 from beamlock.recovery.aligned.state import AlignedFrame
 from beamlock.recovery.loop import Remedy
 
-# Most of the frame's second half is this much worse than its first block, and than foretold.
-_WORSE = 1.5
 # Random symbols have an EVM of 0.82 half spacings. A user who stays near that for so many blocks
 # is lost, and does not come back.
 _LOST_EVM, _LOST_BLOCKS = 0.8, 3
@@ -33,18 +30,6 @@ _LEAST_SHARE = 0.03
 _LEAST_GAIN = 0.02
 
 
-def _moving_rows(state: AlignedFrame) -> list[int] | None:
-    """The users who failed, and whose frames start well and then grow steadily worse."""
-
-    def grows(misfits: Floats) -> bool:
-        first, early, later = misfits[0], misfits[len(misfits) // 4], misfits[len(misfits) // 2 :]
-        # A step of the gain, or a burst, leaves the blocks before it alike.
-        return bool(early > _WORSE**0.5 * first and quantile(later, 0.25) > _WORSE * max(first, 1))
-
-    users = state.attempt.users
-    return [row for row in state.failed_rows if grows(users[row].decoded.misfits)] or None
-
-
 def _follow(state: AlignedFrame, rows: list[int]) -> AlignedFrame:
     followed = _followed_symbols(state, rows)
     if followed is None:
@@ -57,7 +42,7 @@ def _follow(state: AlignedFrame, rows: list[int]) -> AlignedFrame:
         decoded = state.receiver.fitter.decoder_of(users[row])(again)
         if row in rows or decoded.contents:
             users[row] = DecodedUser(again, decoded)
-    garbled = tuple(row for row in rows if row not in state.legible_rows)
+    garbled = tuple(row for row in rows if row in state.garbled_rows)
     return replace(state.refined(replace(state.attempt, users=users)), followed_rows=garbled)
 
 
@@ -181,4 +166,6 @@ class _TapFilter:
         return channels
 
 
-FOLLOW_DOPPLER = Remedy("doppler", 6, _moving_rows, _follow, most_tries=1)
+FOLLOW_DOPPLER = Remedy(
+    "doppler", 6, lambda state: state.moving_rows or None, _follow, most_tries=1
+)

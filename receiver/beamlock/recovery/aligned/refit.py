@@ -8,7 +8,7 @@ from beamlock.recovery.loop import Remedy
 
 
 def _is_worth_it(state: AlignedFrame) -> bool:
-    return bool(state.legible_rows) and (state.wants_symbols or state.has_hope)
+    return bool(state.mendable_rows) and (state.wants_symbols or state.has_hope)
 
 
 def _refit(state: AlignedFrame, _: bool) -> AlignedFrame:

@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 
 from beamlock.antennas.basis import Basis
-from beamlock.dtypes import Samples
+from beamlock.dtypes import Floats, Samples
 from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.joint.attempt import Attempt
 from beamlock.phy.joint.receiver import JointReceiver
-from beamlock.phy.statistics import median
+from beamlock.phy.statistics import median, quantile
 from beamlock.phy.user_decoder import DecodedUser
 from beamlock.recovery.aligned.levels import level_changes, likeliest_span
 from beamlock.recovery.loop import Merit
@@ -26,6 +26,8 @@ FrameAt = Callable[[int], Samples]
 _LOUD_TRAINING = 2.0
 # The channel's own error, and what a rough attempt leaves, do not raise the error so many times.
 _UNFORESEEN_MISFIT = 3.0
+# Most of a moving user's second half is this much worse than its first block, and than foretold.
+_WORSE = 1.5
 # Decisions help a refit a little before they would prove a user.
 _LEGIBLE_MARGIN = 0.94
 
@@ -59,7 +61,7 @@ class AlignedFrame:
     is_refined: bool = False
     """It builds on decisions, so that a new start from the training block would be a step back."""
     followed_rows: tuple[int, ...] = ()
-    """The users whose symbols come from channels that were followed through the frame."""
+    """The garbled users whose symbols come from channels that were followed through the frame."""
     frame_at: FrameAt | None = None
     """Takes the place of the received frame, once that has been mended."""
     gain_span: slice | None = None
@@ -92,16 +94,29 @@ class AlignedFrame:
         return any(self.receiver.has_hope(self.attempt, row) for row in self.failed_rows)
 
     @cached_property
-    def legible_rows(self) -> list[int]:
-        """The users who failed, and whose decisions are better than chance or as good as foretold.
-
-        The others' symbols are garbled by something that a better fit of the same model keeps.
-        """
+    def garbled_rows(self) -> list[int]:
+        """The users who failed, with decisions no better than chance though noise is low."""
+        users = self.attempt.users
         return [
             row
-            for row, user in zip(self.failed_rows, self.failed, strict=True)
-            if row not in self.followed_rows and self._is_legible(user)
+            for row in self.failed_rows
+            if row in self.followed_rows or not self._is_legible(users[row])
         ]
+
+    @cached_property
+    def mendable_rows(self) -> list[int]:
+        """The users who failed, and whom a better fit of the same model may help.
+
+        Of the garbled ones that is all but the worst, who may be what garbles the others.
+        """
+        users = self.attempt.users
+        worst = max(self.garbled_rows, key=lambda row: users[row].decoded.evm, default=None)
+        return [row for row in self.failed_rows if row != worst and row not in self.followed_rows]
+
+    @cached_property
+    def moving_rows(self) -> list[int]:
+        """The users who failed, and whose frames start well and then grow steadily worse."""
+        return [row for row in self.failed_rows if _grows(self.attempt.users[row].decoded.misfits)]
 
     def _is_legible(self, user: DecodedUser) -> bool:
         if median(user.decoded.misfits) < _UNFORESEEN_MISFIT:
@@ -128,6 +143,11 @@ class AlignedFrame:
         offset = self.offset_samples + move
         samples = (self.frame_at or self.received.frame_at)(offset) if move else self.samples
         attempt = self.receiver.begin(samples, basis, noise_power=noise_power)
+        # A packet that has passed stays.
+        passed = {user.equalized.user: user for user in self.attempt.users if user.decoded.contents}
+        for row, (equalized, decoded) in enumerate(attempt.users):
+            if not (decoded.contents or move) and equalized.user in passed:
+                attempt.users[row] = passed[equalized.user]
         return replace(
             self, attempt=attempt, offset_samples=offset, is_refined=False, followed_rows=()
         )
@@ -155,9 +175,15 @@ def first_attempt(receiver: JointReceiver, frame_at: FrameAt, wants_symbols: boo
     received = Received(receiver.grid, frame_at, frame_at(0))
     attempt = receiver.begin(received.samples, precise=wants_symbols)
     state = AlignedFrame(receiver, received, attempt, wants_symbols)
-    if attempt.is_rough and state.legible_rows and state.has_hope:
+    if attempt.is_rough and state.failed_rows != state.garbled_rows and state.has_hope:
         return max(state, state.begun(attempt.frame.basis), key=attrgetter("merit"))
     return state
+
+
+def _grows(misfits: Floats) -> bool:
+    first, early, later = misfits[0], misfits[len(misfits) // 4], misfits[len(misfits) // 2 :]
+    # A step of the gain, or a burst, leaves the blocks before it alike.
+    return bool(early > _WORSE**0.5 * first and quantile(later, 0.25) > _WORSE * max(first, 1))
 
 
 def merit_of(users: Sequence[DecodedUser]) -> Merit:

@@ -41,7 +41,9 @@ def _shows_tones(state: AlignedFrame) -> bool:
 
     Where noise explains the failures, only if so much that the tones may be what was taken for it.
     """
-    for user in (state.attempt.users[row] for row in state.legible_rows):
+    for user in (
+        state.attempt.users[row] for row in state.failed_rows if row not in state.garbled_rows
+    ):
         allocation = state.receiver.fitter.decoder_of(user).allocation
         data = np.flatnonzero(allocation.is_data[1:].all(axis=0))
         symbols = user.decoded.symbols[:, data]

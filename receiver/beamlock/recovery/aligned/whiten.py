@@ -1,4 +1,4 @@
-"""Turning down a stranger, a tone or a noisy antenna that shows in the training's residual."""
+"""Turning down a stranger, a tone or a noisy antenna that shows in a residual."""
 
 import numpy as np
 
@@ -42,7 +42,8 @@ def whitened(basis: Basis, residual: Samples, noise_power: Floats) -> Basis | No
 
 def _whitened_basis(state: AlignedFrame) -> Basis | None:
     attempt = state.attempt
-    if state.is_refined:
+    is_all_motion = state.moving_rows == state.failed_rows and not state.is_somebody_missing
+    if state.is_refined or is_all_motion:
         return None
     return whitened(attempt.frame.basis, attempt.fit.residual(), attempt.channels.noise_power)
 
@@ -51,4 +52,20 @@ def _begin_whitened(state: AlignedFrame, basis: Basis) -> AlignedFrame:
     return state.begun(basis, noise_power=state.attempt.noise_power)
 
 
+def _is_beside_garbled(state: AlignedFrame) -> bool:
+    """Whether a user fails beside one whom no fit explains, such as a fast one."""
+    return len(state.failed_rows) > 1 and bool(state.garbled_rows)
+
+
+def _whiten_frame(state: AlignedFrame, _: bool) -> AlignedFrame:
+    attempt, fitter = state.attempt, state.receiver.fitter
+    residual = fitter(state.samples, fitter.guesses(attempt.users)).residual
+    beams = attempt.frame.basis.apply(residual.reshape(-1, residual.shape[2]), 1.0)
+    basis = whitened(
+        attempt.frame.basis, beams[:: len(residual) // 2 + 1], np.ones(beams.shape[1], np.float32)
+    )
+    return _begin_whitened(state, basis) if basis else state
+
+
+WHITEN_FRAME = Remedy("whiten_frame", 4, _is_beside_garbled, _whiten_frame, most_tries=2)
 WHITEN = Remedy("whiten", 2, _whitened_basis, _begin_whitened, most_tries=2)

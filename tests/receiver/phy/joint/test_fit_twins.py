@@ -12,7 +12,7 @@ from beamlock.simd.columns import split_columns
 from beamlock.simd.fft import slot_of
 from beamlock.standards.native.layout import layout_of
 from beamlock_tools.simulator import paper_config
-from support.signals import add_frame, from_lanes, noise
+from support.signals import add_frame, from_lanes, noise, to_lanes
 from support.twins import twin_of
 
 BEAMS, USERS, CFOS = 20, np.arange(2), (0.3, -0.1)
@@ -136,13 +136,13 @@ def test_beams_and_pairs_are_chosen_by_their_share_of_each_users_snr(safe_snrs):
     np.testing.assert_allclose(pair_taps, taps[owners, :, useful[places]] * gains[places, None])
 
 
-@twin_of(operands._to_lanes, operands._unbias, operands._fill_rotations)
-def test_symbols_go_into_lanes_and_come_back_unbiased():
+@twin_of(operands._unbias, operands._fill_rotations)
+def test_symbols_come_out_of_their_lanes_unbiased():
     grid = layout_of(paper_config(2, waveform={"data_blocks": 20, "guard_carriers": 5}))
     builder, symbols = operands.OperandBuilder(grid), noise(9, 2, 21, grid.bins.size)
-    lanes = builder.spectra(symbols)
-    spectra = np.concatenate(from_lanes(lanes), axis=2)[:, slot_of(64)[grid.bins], :21]
-    np.testing.assert_array_equal(spectra, symbols.transpose(0, 2, 1))
+    spectra = np.zeros((2, 64, 32), np.complex64)
+    spectra[:, slot_of(64)[grid.bins], :21] = symbols.transpose(0, 2, 1)
+    lanes = to_lanes(np.array(np.split(spectra, 2, axis=2)))
 
     errors, priors = np.abs(noise(10, 2, 64)) * np.float32(0.4), np.float32([1, 0.5])
     gains = np.maximum(1 - errors[:, grid.bins] / priors[:, None], 0.02)

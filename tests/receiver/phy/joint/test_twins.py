@@ -16,7 +16,7 @@ from beamlock.phy.joint.frame_beams import (
     _form,
     _mixed,
 )
-from beamlock.phy.joint.lmmse import Preconditioner, add_signals, combine, solve
+from beamlock.phy.joint.lmmse import Preconditioner, combine, solve
 from beamlock.phy.joint.operands import OperandBuilder
 from beamlock.phy.joint.sync import ChannelBasis, Channels, JointSync
 from beamlock.phy.training.null_distribution import NullDistribution
@@ -68,16 +68,6 @@ def link():
     responses = np.zeros((3, 64, 5), complex)
     responses[:, LAYOUT.bins] = channels.responses() * pairs_used[:, None]
     return builder, operator, responses, dense_operator(responses)
-
-
-@twin_of(add_signals)
-def test_synthesis_matches_the_dense_operator(link):
-    builder, operator, _, matrix = link
-    symbols = noise(1, 3, 64, 16)
-    beams = complex_lanes(1, 5, 64)
-    add_signals(operator, to_lanes(symbols[None, :, ORDER]), beams, builder.work)
-    expected = (matrix @ symbols.reshape(-1, 16)).reshape(5, 64, 16)
-    np.testing.assert_allclose(from_lanes(beams[0]), expected, atol=1e-4)
 
 
 def solved(builder, operator, received, iterates=True):
