@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from beamlock.standards import describe
 from beamlock_tools.bench.figures import Figure, Target, rounded, skipped
 from beamlock_tools.bench.loop import Loop
 from beamlock_tools.bench.machine import on_cores, usable_cores
@@ -29,7 +30,7 @@ def scenes(name_filter: str = "") -> dict[str, tuple[Scene, list[dict[str, Any]]
     config, wifi = bench_top_config(3, 8), wifi_config(3, 4)
     aligned, frame = still_scene(config, 20), config.waveform.frame_samples
     untimed = replace(aligned, senders=untimed_senders(config, 20), gap_samples=frame)
-    slot = wifi.waveform.frame_samples // 2
+    slot = describe(wifi).frame_samples(wifi) // 2
     in_turn = tuple(
         replace(sender, offset_samples=turn * slot)
         for turn, sender in enumerate(senders_for(wifi, snr_db=30, rate_mbps=36, length_bytes=300))

@@ -17,6 +17,7 @@ from msgspec.structs import replace
 
 from beamlock import Config, Packet, Status, Subscriber
 from beamlock.dtypes import Doubles
+from beamlock.standards import describe
 from beamlock_drivers.settings import SoapySettings, SourceSettings, ZmqSettings
 from beamlock_drivers.zeromq.sender import ZmqSender
 from beamlock_tools.bench.loop import Loop
@@ -185,7 +186,7 @@ class _Pacer(threading.Thread):
 
 def daemon_config(config: Config, source: SourceSettings, rate_hz: float | None) -> Config:
     waveform = config.waveform
-    if rate_hz and waveform.standard == "beamlock":  # Other standards fix their rates.
+    if rate_hz and describe(config).has_configured_frame:  # Other standards fix their rates.
         waveform = replace(waveform, sample_rate_hz=rate_hz)
     publish = replace(config.publish, endpoint=ANY_PORT, wait_for_subscribers=1)
     return replace(config, waveform=waveform, source=source, publish=publish)
