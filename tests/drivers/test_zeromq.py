@@ -72,6 +72,22 @@ def private_endpoint(tmp_path_factory):
     return f"ipc://{tmp_path_factory.mktemp('zmq')}/s"
 
 
+def test_skipped_samples_are_counted_and_leave_the_rest_whole(stack):
+    peer, long = Peer(stack, socket="sub"), np.tile(SAMPLES, (150, 1))
+    peer.send([header(), to_bytes(long)], [header(first_sample=len(long)), PAYLOAD])
+    out, skipped = np.zeros((400, 4), np.complex64), 0
+    while skipped < len(long) + 10:
+        if chunk := peer.source.skip(out, 1):
+            assert chunk.first_sample == skipped
+            skipped += chunk.count
+    assert (skipped, out.any()) == (len(long) + 10, False)
+    peer.send([header(first_sample=skipped), to_bytes(SAMPLES)])
+    while not (chunk := peer.source.read(out, 1)):
+        pass
+    assert (chunk.first_sample, chunk.fresh) == (skipped, False)
+    assert np.array_equal(out[: chunk.count], SAMPLES[: chunk.count])
+
+
 BAD_MESSAGES = [
     [b""],
     [b"", PAYLOAD],

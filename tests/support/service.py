@@ -66,6 +66,7 @@ class Script:
 
     def __init__(self, steps, epoch_ns=None):
         self._steps, self._epoch_ns = list(steps)[::-1], epoch_ns
+        self.next_sample = 0
 
     def read(self, out, timeout_s):
         step = self._steps.pop() if self._steps else End()
@@ -78,6 +79,7 @@ class Script:
         out[:count] = samples[:count]
         if count < len(samples):
             self._steps.append((first + count, samples[count:]))
+        self.next_sample = first + count
         return Chunk(first, count, time_ns=self._epoch_ns and self._epoch_ns + 1000 * first)
 
 

@@ -33,6 +33,8 @@ _log = logging.getLogger(__name__)
 # to gather for a time that is short beside a latency of 10 ms.
 _WORTH_A_READ_BYTES = 1 << 19
 _NAP_S = 0.0015
+# Nobody waits for samples that are skipped, and they cost half as much in larger batches.
+_SKIPPING_NAP_S = 0.005
 
 
 class ZmqSource:
@@ -115,8 +117,8 @@ class ZmqSource:
                 break
             count += take(block, room[count:])
         self._next_sample = first_sample + count
-        if count < len(room) and room[:count].nbytes < _WORTH_A_READ_BYTES:
-            self._nap_until_s = time.monotonic() + _NAP_S
+        if count < len(room) and (skips or room[:count].nbytes < _WORTH_A_READ_BYTES):
+            self._nap_until_s = time.monotonic() + (_SKIPPING_NAP_S if skips else _NAP_S)
         full_scale = None if room is out else CI16.full_scale
         return Chunk(first_sample, count, fresh, full_scale=full_scale)
 

@@ -13,6 +13,8 @@ _HOST = re.compile(r"(\[[0-9a-f:.]+\]|[\w.-]+)(:[0-9]{0,5})?", re.ASCII)
 
 
 class Refusal(NamedTuple):
+    """The HTTP answer to a request that names another host."""
+
     status: int
     text: str
 

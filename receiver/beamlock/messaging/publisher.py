@@ -36,7 +36,7 @@ def _queue_messages(config: Config) -> int:
 
 
 class Publisher(Sink):
-    """Each subscriber has a bounded queue. One that lets it fill misses messages; others do not."""
+    """The PUB socket. A subscriber that lets its own queue fill misses messages; others do not."""
 
     def __init__(self, config: Config) -> None:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()

@@ -123,7 +123,7 @@ class Intake:
 
 
 class InPlaceIntake(Intake):
-    """For a recording that is its own store, so that there is nothing to copy."""
+    """The intake of a recording that is its own store, so that there is nothing to copy."""
 
     def __init__(self, source: SigmfSource, samples: MappedSamples, sizing: Sizing) -> None:
         super().__init__(source, samples, sizing)

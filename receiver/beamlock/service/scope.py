@@ -26,6 +26,8 @@ _CIRCLE_ELEVATIONS_DEG = (0.0, 30.0, 45.0, 60.0)
 
 
 class ScopeMaker:
+    """Makes `Scope` messages for one array."""
+
     def __init__(self, config: Config) -> None:
         array = config.array
         self._shape, self._needs_reference = stated_shape(array), array.reference_user is not None

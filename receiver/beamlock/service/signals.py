@@ -13,7 +13,7 @@ class StoppedEarly(BaseException):
 
 
 class ReloadRequest:
-    """Calling it says whether SIGHUP has come since the last call."""
+    """Catches SIGHUP. Calling it says whether one has come since the last call."""
 
     def __init__(self) -> None:
         self._came = self._seen = 0
@@ -34,7 +34,7 @@ class ReloadRequest:
 
 
 class StopRequest:
-    """Calling it says whether a signal has come."""
+    """Catches SIGINT and SIGTERM. Calling it says whether one has come."""
 
     def __init__(self) -> None:
         self._asked = False

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from beamlock import Receiver, Scope, Status, Symbols, Telemetry
 from beamlock.service import pipeline, sizing
+from beamlock.service.intake import Intake
 from beamlock_drivers.settings import SigmfSettings
 from beamlock_drivers.sigmf.source import SigmfSource
 from beamlock_drivers.source import InputError
@@ -292,3 +293,20 @@ def test_a_recording_that_shrinks_while_it_is_read_in_place_is_named(tmp_path, m
     source.advance = advance_and_cut
     with pytest.raises(InputError, match="became shorter"):
         run(source)
+
+
+@every_setup
+def test_overload_drops_the_frame_that_it_cuts_and_is_no_gap(setup, monkeypatch, caplog):
+    samples, frames, hit = setup.samples, setup.frames, setup.lone_frame
+    cut, resumed = hit.sample + setup.cut_samples, frames[frames.index(hit) + 1].sample - 20
+    source = Script([(0, samples[:cut]), (cut, samples[cut:resumed]), (resumed, samples[resumed:])])
+    source.live = True
+    is_behind = property(lambda _: float(cut <= source.next_sample < resumed))
+    monkeypatch.setattr(Intake, "backlog", is_behind)
+    monkeypatch.setattr(pipeline, "_SKIP_RETRIES_AT", 2)
+    *messages, status = run(source, setup.config(workers={"count": 2, "deadline_ms": 1e6}))
+    assert delivered(messages) == packets_of(frame for frame in frames if frame is not hit)
+    assert (status.samples, status.samples_skipped) == (len(samples), resumed - cut)
+    assert (status.frames, status.frames_dropped) == (len(frames), 1)
+    assert (status.gaps, status.samples_lost, status.frames_cut) == (0, 0, 0)
+    assert "cannot keep up" in caplog.text

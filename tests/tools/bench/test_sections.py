@@ -12,7 +12,7 @@ import pytest
 
 from beamlock.simd.fft import fft
 from beamlock_drivers.source import InputError
-from beamlock_tools.bench import kernels, live, peers, sections, streaming
+from beamlock_tools.bench import kernels, live, peers, sections, strain, streaming
 from beamlock_tools.bench.session import Effort, Session
 from beamlock_tools.bench.workloads import own_workload
 from beamlock_tools.local_daemon import to_toml
@@ -85,6 +85,15 @@ def test_latency_is_timed_for_every_frame(session):
     figures = measure("latency", session)
     assert delivers_all(figures["half load"])
     assert 0 < figures["median"].value <= figures["99th percentile"].value
+
+
+def test_the_strained_daemon_is_judged_by_the_packets_that_were_sent(session, monkeypatch):
+    scene = session.workloads[0].scene
+    monkeypatch.setattr(strain, "scenes", lambda _: {"tiny": (scene, [{"modulation": "16qam"}])})
+    figures = measure("hopeless", session)
+    assert 0 < figures["the others' packets"].value <= 100
+    assert figures["99th percentile"].value > 0
+    assert measure("overload", session)["threefold"].note
 
 
 def test_the_virtual_radio_feeds_the_daemon(session, virtual):  # noqa: F811

@@ -1,5 +1,6 @@
 """The sections that strain a live daemon: with a user that never decodes, and with overload."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from statistics import fmean
@@ -115,13 +116,15 @@ def overload(session: Session) -> Iterator[Figure]:
             trial = from_zeromq(loop, "sub", seconds, round(_FACTOR * limit_hz), daemons)
             after = from_zeromq(loop, "pull", seconds, None, daemons)
         limits = [_frames_per_s(each, seconds) for each in (before, after)]
-        status, ratio = trial.status, _frames_per_s(trial, seconds) / fmean(limits)
-        offered = status.samples / max(trial.arrivals_s[-1], seconds) / limit_hz
+        status, ratio = trial.status, _frames_per_s(trial, seconds) / (fmean(limits) or math.inf)
+        offered = status.samples / seconds / limit_hz
+        cost = _cpu_s_a_packet(trial) / fmean(map(_cpu_s_a_packet, (before, after)))
         note = (
             f"limit {rounded(limit_hz / 1e6)} MS/s, {' and '.join(map(rounded, limits))} frames/s; "
             f"received {rounded(offered)} times that, skipped "
             f"{status.samples_skipped / status.samples:.0%} of it, dropped {status.frames_dropped} "
-            f"frames, lost {status.samples_lost} samples"
+            f"frames, lost {status.samples_lost} samples; a packet took {rounded(cost)} times the "
+            "processor time"
         )
         figure = Figure(name, "threefold", 100 * ratio, "%", note)
         yield figure.against(Target(at_least=90), sound=offered >= _LEAST_OFFERED * _FACTOR)
@@ -131,3 +134,7 @@ def _frames_per_s(trial: Trial, seconds: float) -> float:
     """While the sender ran, after the first fifth, in which the ring fills."""
     first, last = np.searchsorted(trial.arrivals_s, [seconds / 5, seconds])
     return float(last - first) / (seconds * 4 / 5)
+
+
+def _cpu_s_a_packet(trial: Trial) -> float:
+    return sum(trial.status.seconds.values()) / max(trial.delivered, 1)

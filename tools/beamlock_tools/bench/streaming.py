@@ -45,6 +45,8 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
+    """What came of one run of the daemon."""
+
     status: Status
     frame_s: float
     due_s: Doubles

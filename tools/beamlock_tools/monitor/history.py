@@ -32,6 +32,8 @@ _LOSSES = (
 
 @dataclass
 class _Bin:
+    """The sums of one user's telemetry over a short time."""
+
     index: int
     sums: dict[str, tuple[float, int]] = field(default_factory=dict)
 
@@ -46,6 +48,8 @@ class _Bin:
 
 
 class _UserHistory:
+    """One user's latest telemetry, and its recent past in bins."""
+
     def __init__(self, first: Telemetry) -> None:
         self.latest = first
         self.heard_at = -math.inf
@@ -83,7 +87,7 @@ class _UserHistory:
 
 
 class History:
-    """`now` is in seconds, on any clock that never goes back."""
+    """What the page shows. `now` is in seconds, on any clock that never goes back."""
 
     def __init__(self) -> None:
         self._users: dict[int, _UserHistory] = {}

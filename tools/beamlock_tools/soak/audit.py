@@ -13,6 +13,8 @@ _MOST_MEMORY_GROWTH = 1.1
 
 @dataclass(frozen=True, slots=True)
 class SentFrame:
+    """A frame on its way to the daemon, with the packets that must come of it."""
+
     sample: int
     payloads: dict[int, bytes]
     damaged: bool
@@ -22,6 +24,8 @@ class SentFrame:
 
 
 class Report(msgspec.Struct):
+    """The outcome of a soak test. It passed if there are no `problems`."""
+
     frames_sent: int
     frames_delivered: int
     frames_lost_to_faults: int
@@ -53,6 +57,8 @@ class Report(msgspec.Struct):
 
 
 class Audit:
+    """Matches packets to the frames sent, and keeps what each counter should read."""
+
     def __init__(self, tolerance_samples: int) -> None:
         self._tolerance = tolerance_samples
         self._in_flight: deque[SentFrame] = deque()

@@ -66,6 +66,8 @@ def run_soak(frames: int, *, frames_per_fault: int, workers: int, seed: int) -> 
 
 
 class _Soak:
+    """One soak test: a daemon, the faulty stream into it, and the audit of what comes out."""
+
     def __init__(
         self,
         daemon: LocalDaemon,

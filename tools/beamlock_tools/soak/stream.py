@@ -38,7 +38,9 @@ def _untimed_slots(scene: Scene, random: np.random.Generator) -> list[tuple[Samp
 
 
 class FaultyStream:
-    """Each public method but `close` and `end` sends one frame. `while_blocked` is called every
+    """A sender of simulated frames and of faults.
+
+    Each public method but `close` and `end` sends one frame. `while_blocked` is called every
     so often while the receiver takes nothing."""
 
     def __init__(self, config: Config, audit: Audit, random: np.random.Generator) -> None:
