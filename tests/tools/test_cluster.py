@@ -10,6 +10,7 @@ import pytest
 from beamlock_drivers.sigmf.writer import SigmfWriter
 from beamlock_tools.local_daemon import to_toml
 from support.service import ANTENNAS, decode_here, small_capture, small_config, wait_until
+from support.setups import SETUPS
 
 distributed = pytest.importorskip("distributed")
 
@@ -20,6 +21,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_runs_packets(tmp_path):
         writer.write(samples)  # Its frames start right on the seams between pieces.
         writer.write(samples[:20_000], first_sample=10**9)
         writer.write(small_capture(frames=100)[0], first_sample=10**10)
+        weak = SETUPS["aligned"]
+        writer.write(weak.capture(weak.marginal_db)[0], first_sample=10**11)
     (tmp_path / "a.toml").write_text(to_toml(small_config()))
     arguments = (writer.meta_path, "--config", tmp_path / "a.toml", "--json")
     local = [json.loads(line) for line in decode_here(*arguments).splitlines()]
@@ -50,7 +53,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_runs_packets(tmp_path):
         return [[line[key] for key in keys] for line in lines if line["type"] == "data"]
 
     assert packets(remote) == packets(local)
-    assert len(packets(local)) == 2 * (100 + 54 + 100)
+    assert len(packets(x for x in local if x.get("sample", 0) < 10**11)) == 2 * (100 + 54 + 100)
+    assert remote[-1]["remedies"] == local[-1]["remedies"] != {}
     for counter in ("state", "samples", "samples_lost", "gaps", "frames", "frames_cut", "packets"):
         assert remote[-1][counter] == local[-1][counter]
     assert remote[-1]["seconds"]["decode"] > 0
