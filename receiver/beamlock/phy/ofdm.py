@@ -1,16 +1,21 @@
 """From a frame's samples to one user's spectra, and from its symbols back to samples."""
 
 import math
+from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from beamlock.dtypes import Indices1, Samples, Samples1, Samples2
+from beamlock.dtypes import Indices, Indices1, Samples, Samples1, Samples2
 from beamlock.phy.grid import ResourceGrid
 from beamlock.simd.fft import fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.maths import fill_rotation
 from beamlock.simd.memory import load, store, transpose
+
+Number = TypeVar("Number", np.float32, np.complex64)
 
 
 def to_spectra(
@@ -29,10 +34,7 @@ def to_spectra(
     centre, and `turn_cfo` from block to block. Each window reaches `early_samples` into its
     prefix, which leaves no phase slope.
     """
-    twiddles, slots = twiddle_factors(grid.fft_size), slot_of(grid.fft_size)[grid.bins]
-    return _transform(
-        samples, first, grid.starts, early_samples, cfo, turn_cfo, gain, twiddles, slots
-    )
+    return _transform(samples, first, grid.starts, early_samples, cfo, turn_cfo, gain, *_plan(grid))
 
 
 def to_samples(grid: ResourceGrid, sent: Samples, cfo: float) -> Samples:
@@ -41,6 +43,11 @@ def to_samples(grid: ResourceGrid, sent: Samples, cfo: float) -> Samples:
     Each prefix reaches back to the block before it in time. `cfo` is put on within each block.
     """
     return _join_blocks(grid.to_time(sent), grid.starts, np.argsort(grid.starts), cfo)
+
+
+@lru_cache(256)
+def _plan(grid: ResourceGrid) -> tuple[Samples, Indices]:
+    return twiddle_factors(grid.fft_size), slot_of(grid.fft_size)[grid.bins]
 
 
 @kernel
@@ -63,30 +70,32 @@ def _transform(
     columns = spectra.reshape(-1, spectra.shape[2])
     ramp, phases = np.empty(size, np.complex64), np.zeros(LANES, np.complex64)
     fill_rotation(ramp, -cfo)
-    gathered, rows = (
-        np.zeros((size, 2 * LANES), np.complex64),
+    rows, gathered = (
         np.empty((size, 2, LANES), np.float32),
+        np.zeros((size, 2 * LANES), np.complex64),
     )
     tile, turned = np.empty((LANES, 2, LANES), np.float32), np.empty((LANES, 2, LANES), np.float32)
     for column in range(0, len(columns), LANES):
-        lane, lanes = 0, min(LANES, len(columns) - column)
+        lane, at, count, lanes = 0, 0, 0, min(LANES, len(columns) - column)
         while lane < lanes:
             block, antenna = divmod(column + lane, antennas)
             count = min(antennas - antenna, lanes - lane)
             angle = math.tau * (cfo * early - turn_cfo * starts[block]) / size
             phases[lane : lane + count] = gain * complex(math.cos(angle), math.sin(angle))
-            for n in range(size):
-                at = (starts[block] - early - first + n) * antennas + antenna
+            at = (starts[block] - early - first) * antennas + antenna
+            if 1 < count < LANES and at + size * antennas + LANES <= values.size:
                 # What a whole vector takes in excess, the next block overwrites.
-                if count > 1 and at + LANES <= values.size:
-                    store(load(values, at), gathered, n, lane)
-                else:
-                    for k in range(count):
-                        gathered[n, np.uint64(lane + k)] = values[np.uint64(at + k)]
+                for n in range(size):
+                    store(load(values, at + n * antennas), gathered, n, lane)
+            elif count < LANES:
+                for k in range(count):
+                    for n in range(size):
+                        gathered[n, np.uint64(lane + k)] = values[np.uint64(at + n * antennas + k)]
             lane += count
-        row = -early % size
+        row, phase = -early % size, load(phases, 0)
         for n in range(size):
-            store(load(gathered, n, 0) * load(phases, 0) * ramp[n], rows, row)
+            value = load(values, at + n * antennas) if count == LANES else load(gathered, n, 0)
+            store(value * phase * ramp[n], rows, row)
             row = row + 1 if row + 1 < size else 0
         fft(rows, twiddles)
         for at in range(0, slots.size, LANES):
@@ -112,3 +121,13 @@ def _join_blocks(blocks: Samples2, starts: Indices1, order: Indices1, cfo: float
             signal[at] = blocks[block, n] * turn
             at, n, turn = at + 1, n + 1 if n + 1 < size else 0, turn * step
     return signal
+
+
+def whole_vectors(values: NDArray[Number]) -> NDArray[Number]:
+    """Contiguous, and with the last axis filled up with zeros as kernels take it."""
+    width = values.shape[-1]
+    if not width % LANES:
+        return np.ascontiguousarray(values)
+    wide = np.zeros((*values.shape[:-1], width + -width % LANES), values.dtype)
+    wide[..., :width] = values
+    return wide

@@ -11,9 +11,9 @@ import numpy as np
 
 from beamlock.dtypes import Floats, Floats1, Indices1, Samples, Samples2, Samples3
 from beamlock.phy.spatial.whitening import whiteners
-from beamlock.simd.jit import kernel
-from beamlock.simd.lanes import LANES, conj, power
-from beamlock.simd.memory import broadcast, load, store
+from beamlock.simd.jit import kernel, subkernel
+from beamlock.simd.lanes import LANES, Lanes, conj, imag, join, power, real
+from beamlock.simd.memory import broadcast, load, store, total
 
 
 class Combiner(NamedTuple):
@@ -54,43 +54,67 @@ def maximum_ratio(channel: Samples2, noise_powers: Floats1) -> tuple[Samples, Fl
 def band_covariances(spectra: Samples3, edges: Indices1) -> Samples:
     """The mean of yᴴ·y on the carriers from edges[b] to edges[b + 1]: [band, antenna, antenna]."""
     blocks, antennas, carriers = spectra.shape
-    out = np.empty((edges.size - 1, antennas, antennas), np.complex64)
-    sums = np.empty((2, carriers), np.complex64)
-    for i in range(antennas):
-        # Two products at a time share a load.
-        for j in range(0, i + 1, 2):
-            k = min(j + 1, i)
-            for at in range(0, carriers, LANES):
-                one = other = broadcast(0j)
-                for block in range(blocks):
-                    own = conj(load(spectra, block, i, at))
-                    one += own * load(spectra, block, j, at)
-                    other += own * load(spectra, block, k, at)
-                store(one, sums, 0, at)
-                store(other, sums, 1, at)
-            for band in range(len(out)):
-                first = second = np.complex64(0)
-                for carrier in range(np.uint64(edges[band]), np.uint64(edges[band + 1])):
-                    first, second = first + sums[0, carrier], second + sums[1, carrier]
-                scale = np.float32(1 / (blocks * (edges[band + 1] - edges[band])))
-                out[band, i, j], out[band, j, i] = first * scale, first.conjugate() * scale
-                out[band, i, k], out[band, k, i] = second * scale, second.conjugate() * scale
+    out, values = np.empty((edges.size - 1, antennas, antennas), np.complex64), spectra.reshape(-1)
+    # A band's snapshots lie side by side: [antenna, (real, imaginary), snapshot].
+    rows = np.empty((antennas, 2, blocks * (edges[1:] - edges[:-1]).max() + LANES), np.float32)
+    for band in range(len(out)):
+        width = edges[band + 1] - edges[band]
+        for i in range(antennas):
+            for block in range(blocks):
+                first, at = (block * antennas + i) * carriers + edges[band], block * width
+                if first + width + LANES <= values.size:
+                    for k in range(0, width, LANES):
+                        _put(load(values, first + k), rows, i, at + k)
+                    continue
+                for k in range(width):
+                    rows[i, 0, at + k], rows[i, 1, at + k] = (
+                        values[first + k].real,
+                        values[first + k].imag,
+                    )
+            _put(broadcast(0j), rows, i, blocks * width)
+            # Two products at a time share a load.
+            for j in range(0, i + 1, 2):
+                k, one, other = min(j + 1, i), broadcast(0j), broadcast(0j)
+                for at in range(0, blocks * width, LANES):
+                    own = conj(_get(rows, i, at))
+                    one, other = one + own * _get(rows, j, at), other + own * _get(rows, k, at)
+                out[band, i, j] = total(one) * np.float32(1 / (blocks * width))
+                out[band, i, k] = total(other) * np.float32(1 / (blocks * width))
+                out[band, j, i], out[band, k, i] = (
+                    np.conj(out[band, i, j]),
+                    np.conj(out[band, i, k]),
+                )
     return out
+
+
+@subkernel
+def _put(value: Lanes, rows: Floats, row: int, at: int) -> None:
+    store(real(value), rows, row, 0, at)
+    store(imag(value), rows, row, 1, at)
+
+
+@subkernel
+def _get(rows: Floats, row: int, at: int) -> Lanes:
+    return join(load(rows, row, 0, at), load(rows, row, 1, at))
 
 
 @kernel
 def times_bands(rows: Samples2, matrices: Samples3, edges: Indices1) -> Samples:
     """Each carrier's row of `rows[antenna, carrier]` times its band's matrix; 0 outside them."""
     out, inside = np.zeros_like(rows), np.empty(LANES, np.float32)
+    part = np.empty((len(rows), 2, LANES), np.float32)
     for band in range(len(matrices)):
         for at in range(edges[band] - edges[band] % LANES, edges[band + 1], LANES):
             for lane in range(LANES):
                 inside[lane] = edges[band] <= at + lane < edges[band + 1]
+            for i in range(len(rows)):
+                store(load(rows, i, at) * load(inside, 0), part, i)
             for j in range(len(rows)):
-                summed = broadcast(0j)
+                summed = load(out, j, at)
                 for i in range(len(rows)):
-                    summed += load(rows, i, at) * matrices[band, i, j]
-                store(load(out, j, at) + summed * load(inside, 0), out, j, at)
+                    if matrices[band, i, j] != 0:  # Whiteners are triangular.
+                        summed += load(part, i) * matrices[band, i, j]
+                store(summed, out, j, at)
     return out
 
 

@@ -6,7 +6,7 @@ with no knowledge of who sends it.
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -74,8 +74,11 @@ class Decisions(NamedTuple):
 
     def fit(self, trust: Floats | None = None) -> "UserFit":
         """The channel over training and data. `trust` weighs the data's blocks."""
-        trust = np.ones(len(self.sent), np.float32) if trust is None else trust
-        return UserFit(*fit_channel(*self[:5], trust))
+        return UserFit(*fit_channel(*self[:5], _ones(len(self.sent)) if trust is None else trust))
+
+    def channel(self) -> Samples:
+        """`fit`'s channel alone."""
+        return least_squares(*self[:5], _ones(len(self.sent)))
 
 
 class UserFit(NamedTuple):
@@ -103,7 +106,7 @@ def refit(decisions: Decisions) -> Refit:
     blocks = float(trust.sum()) + decisions.training_blocks
     weighed = unexplained(spectra, sent, channel, np.sqrt(trust))
     channel = smooth_under(channel, weighed, blocks, model)
-    rest = unexplained(spectra, sent, channel, np.ones_like(trust))
+    rest = unexplained(spectra, sent, channel, _ones(trust.size))
     runs = [(run, null_others(channel, rest[run], model)) for run in _steady_runs(powers)]
     return Refit(runs, powers)
 
@@ -136,6 +139,11 @@ def smooth_under(channel: Samples, rest: Samples, blocks: float, model: ChannelM
     return np.ascontiguousarray(np.linalg.solve(whitener, white))
 
 
+@lru_cache(256)
+def _ones(count: int) -> Floats:
+    return np.ones(count, np.float32)
+
+
 def _steady_runs(block_powers: Floats) -> list[slice]:
     """Cut the blocks where the power that is left on them steps up or down."""
     levels, edges, mean, step = np.log(block_powers).tolist(), [0], 0.0, float(np.log(_STEP))
@@ -149,6 +157,32 @@ def _steady_runs(block_powers: Floats) -> list[slice]:
 
 
 @kernel
+def least_squares(
+    spectra: Samples3,
+    sent: Samples2,
+    variances: Floats1,
+    prior: Samples2,
+    prior_blocks: float,
+    trust: Floats1,
+) -> Samples:
+    """h = (p·prior + Σ trust·y·x*) / (p + Σ trust·E|x|²), with p = `prior_blocks`."""
+    count, antennas, width = spectra.shape
+    channel = np.empty((antennas, width), np.complex64)
+    matched = np.empty((count, 2, LANES), np.float32)
+    for at in range(0, width, LANES):
+        energy = broadcast(prior_blocks + 1e-20)
+        for n in range(count):
+            energy += (power(load(sent, n, at)) + load(variances, at) * (1 / count)) * trust[n]
+            store(conj(load(sent, n, at)) * trust[n], matched, n)
+        for antenna in range(antennas):
+            gain = load(prior, antenna, at) * prior_blocks
+            for n in range(count):
+                gain += load(spectra, n, antenna, at) * load(matched, n)
+            store(gain / energy, channel, antenna, at)
+    return channel
+
+
+@kernel
 def fit_channel(
     spectra: Samples3,
     sent: Samples2,
@@ -157,39 +191,30 @@ def fit_channel(
     prior_blocks: float,
     trust: Floats1,
 ) -> tuple[Samples, Floats, Floats]:
-    """`UserFit`, with h = (p·prior + Σ trust·y·x*) / (p + Σ trust·E|x|²) and p = `prior_blocks`."""
+    """`UserFit`, by `least_squares`."""
+    channel = least_squares(spectra, sent, variances, prior, prior_blocks, trust)
     count, antennas, width = spectra.shape
-    channel = np.empty((antennas, width), np.complex64)
-    by_antenna, by_block = (
-        np.zeros((antennas, LANES), np.float32),
-        np.zeros((count, LANES), np.float32),
-    )
-    carriers = level = 0.0
-    for at in range(0, width, LANES):
-        energy, is_used = broadcast(prior_blocks + 1e-20), broadcast(0.0)
-        for n in range(count):
-            energy += (power(load(sent, n, at)) + load(variances, at) * (1 / count)) * trust[n]
-            is_used = smaller(is_used + power(load(sent, n, at)) * 1e20, 1)
-        carriers += total(is_used)
-        for antenna in range(antennas):
-            gain = load(prior, antenna, at) * prior_blocks
-            for n in range(count):
-                gain += load(spectra, n, antenna, at) * conj(load(sent, n, at)) * trust[n]
-            gain /= energy
-            store(gain, channel, antenna, at)
-            level, summed = level + total(power(gain)), load(by_antenna, antenna)
-            for n in range(count):
-                left = power(load(spectra, n, antenna, at) - gain * load(sent, n, at)) * is_used
-                summed += left
-                store(load(by_block, n) + left, by_block, n)
-            store(summed, by_antenna, antenna)
-    scale = 1 / (carriers * max(count - count / (count + prior_blocks), 0.5) + 1e-20)
-    floor = _NOISE_FLOOR * level / channel.size + 1e-30
-    noise_powers, block_powers = np.empty(antennas, np.float32), np.empty(count, np.float32)
+    by_antenna, block_powers = np.zeros((antennas, LANES), np.float32), np.empty(count, np.float32)
+    used = level = broadcast(0.0)
+    for n in range(count):
+        summed = broadcast(0.0)
+        for at in range(0, width, LANES):
+            symbol = load(sent, n, at)
+            is_used = smaller(power(symbol) * 1e20, 1)
+            used += is_used
+            for antenna in range(antennas):
+                arrived = load(channel, antenna, at) * symbol
+                left = power(load(spectra, n, antenna, at) - arrived) * is_used
+                store(load(by_antenna, antenna) + left, by_antenna, antenna)
+                summed, level = summed + left, level + power(arrived)
+        block_powers[n] = total(summed)
+    scale = 1 / (total(used) * max(1 - 1 / (count + prior_blocks), 0.5) + 1e-20)
+    floor = _NOISE_FLOOR * total(level) / spectra.size + 1e-30
+    noise_powers = np.empty(antennas, np.float32)
     for antenna in range(antennas):
         noise_powers[antenna] = total(load(by_antenna, antenna)) * scale + floor
     for n in range(count):
-        block_powers[n] = total(load(by_block, n)) * scale * count / antennas + floor
+        block_powers[n] = block_powers[n] * scale * count / antennas + floor
     return channel, noise_powers, block_powers
 
 

@@ -9,8 +9,8 @@ from beamlock.deferred import AnySamples, at_hand
 from beamlock.dtypes import Samples
 from beamlock.phy.training.whitened_beams import without_damage
 
-# Calm samples stay far below this, and single precision can still square what does.
-_MOST_ENERGY = 1e24
+MOST_ENERGY = 1e24
+"""More in a window is damage, which would soon overflow single precision."""
 _DC_ROW_SAMPLES = 256
 
 
@@ -23,6 +23,8 @@ class Stream:
     calibrate: WindowReader | None
     dc_row: Samples | None = None
     """The antennas' offsets, many times over: NumPy is slow to broadcast over a few antennas."""
+    ready: tuple[int, Samples] = 0, np.zeros((0, 0), np.complex64)
+    """An undamaged window that has been read already, behind its first sample's index."""
 
     @property
     def stop(self) -> int:
@@ -30,7 +32,10 @@ class Stream:
 
     def until(self, stop: int) -> "Stream":
         samples = self.samples[: max(stop - self.first_sample, 0)]
-        return Stream(samples, self.first_sample, self.calibrate, self.dc_row)
+        first, window = self.ready
+        count = stop - first - (self.calibrate.margin_samples if self.calibrate else 0)
+        ready = first, window[: max(count, 0)]
+        return Stream(samples, self.first_sample, self.calibrate, self.dc_row, ready)
 
     def without_dc(self, offsets: Samples) -> "Stream":
         return replace(self, dc_row=np.tile(offsets, _DC_ROW_SAMPLES))
@@ -59,5 +64,8 @@ class Stream:
         return window
 
     def read(self, first: int, count: int) -> Samples:
+        at, window = first - self.ready[0], self.ready[1]
+        if 0 <= at <= len(window) - count:
+            return window[at : at + count]
         window = self.unchecked(first, count)
-        return window if np.vdot(window, window).real < _MOST_ENERGY else without_damage(window)
+        return window if np.vdot(window, window).real < MOST_ENERGY else without_damage(window)

@@ -1,8 +1,7 @@
 """One 802.11 frame, as the remedies for overlaps take it."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -47,13 +46,28 @@ class Listing(NamedTuple):
         return self.users.get(address, self.anyone)
 
 
-@dataclass(frozen=True, eq=False)
 class WifiFrame:
     """A preamble, and the data behind it if its header is one that is handled. A `UserFrame`."""
 
-    preamble: Preamble
-    payload: Payload | None
-    listing: Listing
+    def __init__(self, preamble: Preamble, payload: Payload | None, listing: Listing) -> None:
+        self.preamble, self.payload, self.listing = preamble, payload, listing
+        self.sample = self.found_at = preamble.timing.sample
+        self.stop, self.is_nulled, self.error_power = preamble.stop, preamble.is_nulled, math.inf
+        passed, failed = payload.packets if payload else ({}, {})
+        self.address = next(filter(None, map(mac.transmitter, (passed or failed).values())), None)
+        """Only a checksum makes it certain. A damaged frame goes by what it says."""
+        self.has_packets, self.passed = bool(passed), bool(passed) and not failed
+        self.user = listing.user_of(self.address) if passed else None
+        self.packets = 0 if self.user is None else len(passed)
+        self.is_mendable = preamble.header == DAMAGED
+        if payload:
+            self.is_mendable = not self.passed and (self.user is not None or not passed)
+            symbols, carriers = len(payload.spectra), payload.header.mode.carriers
+            self.error_power = payload.tracked.distance / (symbols * carriers.data.size)
+            if symbols < payload.header.symbols:
+                self.stop = self.sample + payload.header.bodies()[symbols]
+        self._fit: UserFit | None = None
+        self.may_hide_another = not (self.passed and self._is_steady())
 
     @classmethod
     def read(cls, read: ReadSamples, preamble: Preamble, listing: Listing) -> Self:
@@ -62,77 +76,25 @@ class WifiFrame:
         return cls(preamble, payload, listing)
 
     @property
-    def sample(self) -> int:
-        return self.preamble.timing.sample
-
-    found_at = sample
-
-    @cached_property
-    def stop(self) -> int:
-        """A header that no checksum has confirmed may be wrong about that."""
-        payload = self.payload
-        if payload is None or len(payload.spectra) == payload.header.symbols:
-            return self.preamble.stop
-        return self.sample + int(payload.header.bodies()[len(payload.spectra)])
-
-    @cached_property
-    def address(self) -> bytes | None:
-        """Only a checksum makes it certain. A damaged frame goes by what it says."""
-        passed, failed = self.payload.packets if self.payload else ({}, {})
-        return next(filter(None, map(mac.transmitter, (passed or failed).values())), None)
-
-    @property
-    def has_packets(self) -> bool:
-        return self.payload is not None and bool(self.payload.packets.passed)
-
-    @cached_property
-    def user(self) -> int | None:
-        return self.listing.user_of(self.address) if self.has_packets else None
-
-    @property
-    def packets(self) -> int:
-        return 0 if self.user is None or not self.payload else len(self.payload.packets.passed)
-
-    @property
-    def passed(self) -> bool:
-        return self.payload is not None and self.payload.passed
-
-    @property
-    def is_mendable(self) -> bool:
-        if self.payload is None:
-            return self.preamble.header == DAMAGED
-        return not self.payload.passed and (self.user is not None or not self.has_packets)
-
-    @property
-    def is_nulled(self) -> bool:
-        return self.preamble.is_nulled
-
-    @cached_property
-    def error_power(self) -> float:
-        if self.payload is None:
-            return math.inf
-        tracked, carriers = self.payload.tracked, self.payload.header.mode.carriers
-        return tracked.distance / (len(tracked.symbols) * carriers.data.size)
-
-    @cached_property
     def fit(self) -> UserFit:
         """On the slicer's decisions, which need no encoding."""
         assert self.payload is not None
-        return self.with_symbols(self.payload.tracked.decisions).fit()
+        self._fit = self._fit or self._with_symbols(self.payload.tracked.decisions).fit()
+        return self._fit
 
-    @cached_property
-    def may_hide_another(self) -> bool:
-        """Unless every symbol has as much left on it as the training had, and as the others."""
-        if not self.passed:
-            return True
-        channel, powers = self.fit.channel, self.fit.block_powers.tolist()
-        scatter = (FFT_SIZE * len(channel)) ** -0.5
+    def _is_steady(self) -> bool:
+        """Whether every symbol has as much left on it as the training had, and as the others."""
+        channel, _, block_powers = self.fit
+        powers, scatter = block_powers.tolist(), (FFT_SIZE * len(channel)) ** -0.5
         over_training = (
             _OVER_TRAINING[0] + _OVER_TRAINING[1] * scatter
         ) * self.preamble.noise_power
         over_others = (_OVER_OTHERS[0] + _OVER_OTHERS[1] * scatter) * min(powers)
-        distortion = _DISTORTION * float(np.vdot(channel, channel).real) / channel.size
-        return not max(powers) < min(over_training, over_others) + distortion
+        excess = max(powers) - min(over_training, over_others)
+        return (
+            excess < 0
+            or excess < _DISTORTION * float(np.vdot(channel, channel).real) / channel.size
+        )
 
     def read_again(self, read: ReadSamples) -> Self:
         near = Candidate(self.sample, self.preamble.timing.cfo, whitener_before(read, self.sample))
@@ -143,9 +105,9 @@ class WifiFrame:
 
     def decisions(self) -> Decisions:
         assert self.payload is not None
-        return self.with_symbols(self.payload.sent)
+        return self._with_symbols(self.payload.sent)
 
-    def with_symbols(self, sent: Samples) -> Decisions:
+    def _with_symbols(self, sent: Samples) -> Decisions:
         payload, preamble = self.payload, self.preamble
         assert payload is not None
         trained = preamble.channel, float(preamble.training_symbols)
@@ -154,7 +116,9 @@ class WifiFrame:
 
     def decode_with(self, decisions: Decisions, refit: Refit) -> Self:
         assert self.payload is not None
-        return replace(self, payload=combine_again(self.payload, self.preamble, refit))
+        return type(self)(
+            self.preamble, combine_again(self.payload, self.preamble, refit), self.listing
+        )
 
     def rebuild(self) -> list[Reconstruction]:
         payload, preamble = self.payload, self.preamble

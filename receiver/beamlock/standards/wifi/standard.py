@@ -102,12 +102,10 @@ class WifiStandard:
                 # The scan ends with the stretch, so it cannot tell when a burst does that goes on.
                 if burst.span.stop + _SHORTEST_SAMPLES > stop:
                     settled = stop + self.after_samples
-                frames += self._burst(stream.until(settled), burst, reported, settled, options)
+                frames += self._burst(burst, reported, settled, options)
         return frames
 
-    def _burst(
-        self, stream: Stream, burst: Burst, reported: range, settled: int, options: Options
-    ) -> list[Frame]:
+    def _burst(self, burst: Burst, reported: range, settled: int, options: Options) -> list[Frame]:
         """Its admitted frames. Each gives the same, whichever others are admitted."""
         verdicts = {
             each.sample: options.admit(FrameSpan(each.sample, each.stop, settled))
@@ -124,6 +122,7 @@ class WifiStandard:
                 read, [each for each in new if each.sample < burst.span.stop], options
             )
 
+        stream = burst.stream.until(settled)
         frames = self._read(stream.read, burst.preambles, options)
         medium = Medium(find, self._listed_users, _SHORTEST_SAMPLES, reported, options.working_on)
         overlap = Overlap(stream.read, medium, frames, _with_lead_in(burst.unexplained, frames))
@@ -139,7 +138,8 @@ class WifiStandard:
                 verdicts[at] = options.admit(FrameSpan(at, frame.preamble.stop, settled))
             is_whole = frame.preamble.stop <= stream.stop or frame.has_packets
             if verdicts[at] and is_whole and options.working_on(at):
-                others = [each.frame for each in overlap.neighbours(member)]
+                near = overlap.neighbours(member) if frame.may_hide_another or budget.tally else ()
+                others = [each.frame for each in near]
                 clipped = clipped_share(stream.raw(frame.sample + LONG_TRAINING_AT, FFT_SIZE))
                 result = self._report(frame, others, clipped, options)
                 if frame.is_mendable and budget.was_refused:

@@ -3,29 +3,25 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beamlock.antennas.shapes import choose_shape
 from beamlock.config import Config
 from beamlock.dtypes import Floats, Samples
 from beamlock.phy.delay_basis import delay_model
 from beamlock.phy.equalized import Equalized
-from beamlock.phy.ofdm import to_samples, to_spectra
+from beamlock.phy.ofdm import to_samples, to_spectra, whole_vectors
 from beamlock.phy.spatial.beams import noise_floor, strongest_beams
 from beamlock.phy.spatial.combining import band_covariances, combine, mvdr, times_bands
 from beamlock.phy.spatial.single_user import ChannelModel, Decisions, Refit, refit
 from beamlock.phy.user_decoder import DecodedUser
 from beamlock.recovery.overlap.frame import ReadSamples, Reconstruction
 from beamlock.results import UserResult
-from beamlock.simd.lanes import LANES
 from beamlock.standards.native.decoder import user_decoders
 from beamlock.standards.native.layout import layout_of
 from beamlock.standards.native.untimed.timing import TimingEstimator, UserTiming
-
-Number = TypeVar("Number", np.float32, np.complex64)
 
 RINGING_SAMPLES = 6
 """A path between two samples rings so far on either side of the delay window."""
@@ -56,9 +52,9 @@ class Separator:
         self.margin_samples = self._find_timing.reach_samples
         carriers, basis = grid.carriers.size, delay_model(grid, grid.taps)[0].T
         bands = max(min(carriers // _BAND_CARRIERS, _MOST_BANDS), 1)
-        self.model = ChannelModel(_padded(basis), bands, _BEAMS[carriers >= 4 * _BEAMS[1]])
+        self.model = ChannelModel(whole_vectors(basis), bands, _BEAMS[carriers >= 4 * _BEAMS[1]])
         self.to_delays = np.ascontiguousarray(self.model.basis.conj().T)
-        self._trainings = _padded(grid.trainings)
+        self._trainings = whole_vectors(grid.trainings)
 
     def __call__(
         self, read: ReadSamples, user: int, start: int, cfo: float, noise_power: float | None = None
@@ -211,14 +207,17 @@ class UntimedFrame:
 
     def _with_spectra(self, spectra: Samples) -> Decisions:
         sent, variances = self._sent
-        guess = _padded(sent[1:].astype(np.complex64)), _padded(variances.astype(np.float32))
+        guess = (
+            whole_vectors(np.asarray(sent[1:], np.complex64)),
+            whole_vectors(variances.astype(np.float32)),
+        )
         return Decisions(spectra[1:], *guess, self.trained, 1.0, self.separator.model)
 
     @cached_property
     def _measured(self) -> Equalized:
         """With the SNR and the direction. Over all blocks, the others average out of a channel."""
         separator = self.separator
-        taps = (self._with_spectra(self.spectra).fit().channel @ separator.to_delays).T
+        taps = (self._with_spectra(self.spectra).channel() @ separator.to_delays).T
         taps = taps if self.basis is None else taps @ self.basis.conj().T
         power = float(np.vdot(taps, taps).real) / (separator.antennas * separator.grid.fft_size)
         snr_db = 10 * math.log10(power / (self.noise_power + 1e-30) + 1e-12)
@@ -231,11 +230,3 @@ def is_disturbed(snr_db: float | None, sinr_db: float | None, antennas: int, use
     # With no antenna to spare, the others count as noise in the SNR too.
     gain_db = 10 * math.log10(antennas) if antennas > users else math.inf
     return (sinr_db or 0.0) < min((snr_db or 0.0) + gain_db - _UNEXPLAINED_DB, _DEEPEST_DB)
-
-
-def _padded(values: NDArray[Number]) -> NDArray[Number]:
-    """[..., carrier], filled up with zeros to whole vectors."""
-    carriers = values.shape[-1]
-    wide = np.zeros((*values.shape[:-1], carriers + -carriers % LANES), values.dtype)
-    wide[..., :carriers] = values
-    return wide

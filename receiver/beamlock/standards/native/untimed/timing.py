@@ -5,16 +5,20 @@ the user's window leaves, c[l]·W·c[l]ᴴ is the SINR of that path, whatever th
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from beamlock.dtypes import Doubles, Samples
+from beamlock.dtypes import Doubles, Floats3, Samples, Samples1, Samples2, Samples3
 from beamlock.phy.grid import ResourceGrid
-from beamlock.phy.ofdm import to_spectra
-from beamlock.phy.spatial.combining import band_covariances, combine, mvdr
+from beamlock.phy.ofdm import whole_vectors
+from beamlock.phy.spatial.whitening import gram, whiteners
 from beamlock.phy.training.timing import window_offset
+from beamlock.simd.fft import fft, inverse_fft, slot_of, twiddle_factors
+from beamlock.simd.jit import kernel
+from beamlock.simd.lanes import LANES
+from beamlock.simd.maths import fill_rotation
+from beamlock.simd.memory import complex_lanes, load, store
 
 # A lag counts as a path if it stands this many deviations above chance.
 _PATH_DEVIATIONS = 4.0
@@ -47,14 +51,9 @@ class TimingEstimator:
         self.reach_samples = reach = min(grid.taps, (size - grid.taps) // 2)
         """How far it may move a frame."""
         self._near = np.arange(-reach, grid.taps + reach)
-        # Two transforms make a correlation, if each has all bins and the second runs backwards.
-        self._bins = ResourceGrid(size, 0, np.arange(size), np.zeros(1, np.int64), grid.taps)
-        self._lags = replace(self._bins, carriers=-np.arange(size))
-        self._matched = np.zeros((len(grid.users), size), np.complex64)
-        self._matched[:, grid.bins] = grid.trainings.conj()
-        instants = np.arange(size)[:, None] - (size - 1) / 2
-        self._slope = (-1j * math.tau / size * instants).astype(np.complex64)
-        self._beyond_window, self._all_lags = np.array([grid.taps, size]), np.array([0, size])
+        trainings = np.zeros((len(grid.users), size), np.complex64)
+        trainings[:, slot_of(size)[grid.bins]] = grid.trainings
+        self._matched, self._work = trainings.conj() / np.float32(size), complex_lanes(size)
 
     def __call__(self, beams: Samples, first: int, user: int, start: int, cfo: float) -> UserTiming:
         """From a `start` within `reach_samples`, and a `cfo` within half a carrier.
@@ -85,14 +84,40 @@ class TimingEstimator:
 
         A miss of δ scales c by sinc δ, so that c′/c, the slope over the CFO, is π²·δ/3.
         """
-        (size, beams), window = block.shape, slice(self._grid.taps)
-        both = np.concatenate([block, block * self._slope], axis=1)
-        matched = to_spectra(self._bins, both, 0, cfo, 1 / size)[0] * self._matched[user]
-        lags = to_spectra(self._lags, matched.T.copy(), 0, 0.0, 1.0).reshape(2, beams, size)
-        others = band_covariances(lags[:1], self._beyond_window)
-        weights, sinr = mvdr(lags[0], others, self._all_lags, 0.0)
-        slopes = combine(lags[1:], weights)[0, window].real
-        step = float(slopes @ sinr[window] / sinr[window].sum()) * 3 / math.pi**2
+        (size, beams), taps = block.shape, self._grid.taps
+        block = whole_vectors(block)
+        lags = np.empty((2, *block.shape), np.complex64)
+        _correlate(block, cfo, self._matched[user], twiddle_factors(size), self._work, lags)
+        beyond = lags[:1, taps:, :beams]
+        whitener = whiteners(gram(beyond), 0.0)[0] * np.float32((size - taps) ** 0.5)
+        white, slopes = lags[0, :, :beams] @ whitener, lags[1, :taps, :beams] @ whitener
+        sinr = np.vecdot(white.view(np.float32), white.view(np.float32))
+        step = float(np.vdot(white[:taps], slopes).real / sinr[:taps].sum()) * 3 / math.pi**2
         step = min(max(step, -_LARGEST_STEP), _LARGEST_STEP) if math.isfinite(step) else 0.0
         # By chance a lag's SINR is the sum of one exponential for each beam.
         return step, np.subtract(sinr, beams, dtype=np.float64)
+
+
+@kernel
+def _correlate(
+    beams: Samples2, cfo: float, matched: Samples1, twiddles: Samples1, work: Floats3, out: Samples3
+) -> None:
+    """out[0, lag, beam] = Fᴴ·diag(matched)·F·E(cfo)ᴴ·beams, and out[1] its slope over `cfo`.
+
+    `beams[instant, beam]` is the block, in whole vectors, and `matched` is [slot].
+    """
+    size = twiddles.size
+    taper = np.empty(size, np.complex64)
+    fill_rotation(taper, -cfo)
+    for order in range(2):
+        for at in range(0, out.shape[2], LANES):
+            for instant in range(size):
+                store(load(beams, instant, at) * taper[instant], work, instant)
+            fft(work, twiddles)
+            for slot in range(size):
+                store(load(work, slot) * matched[slot], work, slot)
+            inverse_fft(work, twiddles)
+            for lag in range(size):
+                store(load(work, lag), out, order, lag, at)
+        for instant in range(size):
+            taper[instant] *= -2j * math.pi / size * (instant - (size - 1) / 2)

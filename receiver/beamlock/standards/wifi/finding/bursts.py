@@ -6,6 +6,7 @@ A burst is received from its own samples alone. So it is settled soon after it h
 import math
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from beamlock.dtypes import Floats
 from beamlock.recovery.overlap.frame import ReadSamples
 from beamlock.recovery.overlap.state import merged
-from beamlock.recovery.overlap.stream import Stream
+from beamlock.recovery.overlap.stream import MOST_ENERGY, Stream
 from beamlock.standards.wifi.finding.background import SEGMENT_SAMPLES, Background
 from beamlock.standards.wifi.finding.long_training import REACH_SAMPLES, synchronize
 from beamlock.standards.wifi.finding.short_training import (
@@ -31,6 +32,8 @@ LOOK_BACK_SAMPLES = LONGEST_FRAME_SAMPLES + -LONGEST_FRAME_SAMPLES % SEGMENT_SAM
 SETTLING_SAMPLES = 2048
 """So long after a burst it is known that no frame begins in the pause: its preamble is over."""
 _PAUSE_SAMPLES = 2 * SEGMENT_SAMPLES
+# No frame further from a candidate has a training there.
+_NEAR_SAMPLES = 2 * HT_TRAINING_AT + REACH_SAMPLES
 _FIRST_LOOK_BACK_SAMPLES = 16 * SEGMENT_SAMPLES
 # Of the frames before a stretch, only the last few are likely to be on the air still.
 _EARLIER_CANDIDATES = 6
@@ -42,6 +45,7 @@ _BUSY_SHARE, _BUSY_DEVIATIONS = 0.1, 8.0
 class Burst(NamedTuple):
     """Air that is busy from one pause to the next."""
 
+    stream: Stream
     span: range
     preambles: list[Preamble]
     unexplained: list[range]
@@ -52,7 +56,7 @@ def find_bursts(stream: Stream, background: Background, start: int, stop: int) -
     """Of the stretch from `start` to `stop`, with the frames that are on the air as it begins."""
     first = max(start, stream.first_sample - stream.first_sample % SEGMENT_SAMPLES)
     first, stop = first - SEGMENT_SAMPLES, min(stop, stream.stop) + SEGMENT_SAMPLES
-    candidates, busy = _scan(stream, background, first, stop + -stop % SEGMENT_SAMPLES)
+    stream, candidates, busy = _scan(stream, background, first, stop + -stop % SEGMENT_SAMPLES)
     earlier = _look_back(stream, background, first) if busy and busy[0].start == first else []
     preambles = read_preambles(stream.read, earlier + candidates, [])
     preambles = [each for each in preambles if each.stop > first]
@@ -61,7 +65,7 @@ def find_bursts(stream: Stream, background: Background, start: int, stop: int) -
     starts = [each.sample for each in preambles]
     for span in merged(on_air + unexplained, _PAUSE_SAMPLES):
         own = preambles[bisect_left(starts, span.start) : bisect_left(starts, span.stop)]
-        yield Burst(span, own, [each for each in unexplained if each.start in span])
+        yield Burst(stream, span, own, [each for each in unexplained if each.start in span])
 
 
 def read_preambles(
@@ -75,8 +79,10 @@ def read_preambles(
     found: list[Preamble] = []
     # Of two candidates for one frame, the whitened one comes first.
     for candidate in sorted(candidates, key=lambda c: c.sample + REACH_SAMPLES * (c[2] is None)):
-        near = [*known, *found[-4:]]
-        if any(_repeats(candidate.sample, each, REACH_SAMPLES) for each in near):
+        near = [
+            p for p in (*known, *found[-3:]) if abs(candidate.sample - p.sample) < _NEAR_SAMPLES
+        ]
+        if near and any(_repeats(candidate.sample, each, REACH_SAMPLES) for each in near):
             continue
         timing = synchronize(read, candidate)
         if timing is None or any(_repeats(timing.sample, p, SAME_FRAME_SAMPLES) for p in near):
@@ -97,10 +103,15 @@ def _repeats(sample: int, preamble: Preamble, reach: int) -> bool:
 
 def _scan(
     stream: Stream, background: Background, start: int, stop: int
-) -> tuple[list[Candidate], list[range]]:
-    """The candidates and the busy spans, from `start` to `stop`: whole segments."""
+) -> tuple[Stream, list[Candidate], list[range]]:
+    """The candidates and the busy spans, from `start` to `stop`: whole segments.
+
+    The stream keeps the window, so that reading a frame there costs nothing.
+    """
     window = stream.unchecked(start, stop - start + LOOKAHEAD_SAMPLES)
     candidates, energies = find_candidates(window, start)
+    if energies.max() < MOST_ENERGY:
+        stream = replace(stream, ready=(start, window[: energies.size * BLOCK_SAMPLES]))
     level, beams, whitener = background.power, window.shape[1], background.whitener
     if whitener is not None:
         level, beams = 1.0, whitener.shape[1]
@@ -116,7 +127,7 @@ def _scan(
     busy = np.zeros(segments + 2, np.bool_)
     busy[1:-1] = powers > (1 + margin) * np.minimum.accumulate(floors)
     edges = (start + SEGMENT_SAMPLES * np.flatnonzero(busy[1:] != busy[:-1])).tolist()
-    return candidates, list(map(range, edges[::2], edges[1::2]))
+    return stream, candidates, list(map(range, edges[::2], edges[1::2]))
 
 
 def _look_back(stream: Stream, background: Background, stop: int) -> list[Candidate]:
@@ -125,7 +136,7 @@ def _look_back(stream: Stream, background: Background, stop: int) -> list[Candid
     earliest, reach = stop - LOOK_BACK_SAMPLES, _FIRST_LOOK_BACK_SAMPLES
     while stop > max(earliest, stream.first_sample) and len(found) < _EARLIER_CANDIDATES:
         start = max(stop - reach, earliest)
-        candidates, busy = _scan(stream, background, start, stop)
+        _, candidates, busy = _scan(stream, background, start, stop)
         since = busy[-1].start if busy and busy[-1].stop == stop else stop
         found += [each for each in candidates if each.sample >= since - _PAUSE_SAMPLES]
         if since > start:

@@ -38,7 +38,7 @@ _PLAIN_SHARE = 0.85
 # But the channel that it feigns is rough: its `_smoothness` is 0.14 rms.
 _LEAST_SMOOTHNESS = 0.35
 _CARRIER_PAIRS = LEGACY.active.size - 2
-_TRAININGS = blocks_at(np.array([0, FFT_SIZE]))
+_TRAININGS = blocks_at((0, FFT_SIZE))
 _FIRST_PATH = 0.1
 _SIDELOBES = 0.06
 # Among windows that lose no path, this prefers the one with most room on both sides.

@@ -1,8 +1,10 @@
 """An 802.11 frame as a `ResourceGrid`. All 64 bins are its carriers, and the empty ones silent."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+
 import numpy as np
 
-from beamlock.dtypes import Indices
 from beamlock.phy.grid import Allocation, ResourceGrid
 from beamlock.standards.wifi.ppdu.carriers import (
     FFT_SIZE,
@@ -22,9 +24,10 @@ from beamlock.standards.wifi.ppdu.headers import Header
 _TRAINING_STARTS = SIGNAL_AT // 2 - FFT_SIZE, LONG_TRAINING_AT, LONG_TRAINING_AT + FFT_SIZE
 
 
-def blocks_at(starts: Indices) -> ResourceGrid:
-    """Some of a frame's symbols, whatever they hold."""
-    return ResourceGrid(FFT_SIZE, SHORT_GUARD_SAMPLES, NUMBERS, starts, GUARD_SAMPLES)
+@lru_cache(256)
+def blocks_at(starts: Sequence[int]) -> ResourceGrid:
+    """Some of a frame's symbols, whatever they hold. `starts` is a tuple or a range."""
+    return ResourceGrid(FFT_SIZE, SHORT_GUARD_SAMPLES, NUMBERS, np.array(starts), GUARD_SAMPLES)
 
 
 def frame_grid(header: Header, fields: tuple[int, ...], symbols: int) -> ResourceGrid:

@@ -2,10 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from beamlock.coding.convolutional import TAIL_BITS
-from beamlock.dtypes import Indices
 from beamlock.standards.wifi.ppdu.carriers import (
     FFT_SIZE,
     GUARD_SAMPLES,
@@ -56,9 +53,9 @@ class Header:
     def frame_samples(self) -> int:
         return self.data_at + self.symbols * self.symbol_samples
 
-    def bodies(self) -> Indices:
+    def bodies(self) -> range:
         """Where each data symbol's guard ends, from the frame's start."""
-        return np.arange(self.data_at + self.guard_samples, self.frame_samples, self.symbol_samples)
+        return range(self.data_at + self.guard_samples, self.frame_samples, self.symbol_samples)
 
     def rate_mbps(self, sample_rate_hz: float) -> float:
         """As the standard's tables give it: to one decimal with the short guard."""

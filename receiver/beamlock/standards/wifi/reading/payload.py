@@ -64,10 +64,10 @@ def read_payload(read: ReadSamples, preamble: Preamble, header: Header) -> Paylo
     bodies, spectra, parts = header.bodies(), [], []
     if header.mode.mcs is not None:
         early = unshifted(read, timing, bodies, early)
-    for first in range(0, bodies.size, _RUN_SYMBOLS):
+    for first in range(0, len(bodies), _RUN_SYMBOLS):
         times = bodies[first : first + _RUN_SYMBOLS]
         spectra.append(read_spectra(read, timing, times, early - tracker.drift_samples))
-        pilots = data_pilots(header.mode, first, times.size)
+        pilots = data_pilots(header.mode, first, len(times))
         parts.append(tracker.follow(spectra[-1], times, combiner, pilots, header.mode))
         if parts[-1].pilot_gain < _VANISHED:
             break

@@ -36,16 +36,11 @@ NO_VARIANCES = np.zeros(FFT_SIZE, np.float32)
 """Those of symbols that are known, or taken as known."""
 
 # Both long trainings, three symbols that may be headers, and the place of HT's training.
-_BODIES = np.array(
-    [
-        *(LONG_TRAINING_AT, LONG_TRAINING_AT + FFT_SIZE),
-        *(SIGNAL_AT + GUARD_SAMPLES + SYMBOL_SAMPLES * np.arange(3)),
-        HT_TRAINING_AT + GUARD_SAMPLES,
-    ]
-)
-_SIGNALS = slice(2, 5)
-_SIGNAL_BODIES, _SIGNAL_PILOTS = _BODIES[_SIGNALS], LEGACY.pilots(0, 3)
-_BEFORE = SYMBOL_SAMPLES * np.arange(-4, 0)
+_SIGNAL_BODIES = range(SIGNAL_AT + GUARD_SAMPLES, HT_TRAINING_AT - SYMBOL_SAMPLES, SYMBOL_SAMPLES)
+_HT_TIME = HT_TRAINING_AT + GUARD_SAMPLES
+_BODIES = LONG_TRAINING_AT, LONG_TRAINING_AT + FFT_SIZE, *_SIGNAL_BODIES, _HT_TIME
+_SIGNALS, _SIGNAL_PILOTS = slice(2, 5), LEGACY.pilots(0, 3)
+_BEFORE = range(-4 * SYMBOL_SAMPLES, 0, SYMBOL_SAMPLES)
 _TRAININGS = np.array([LEGACY.training] * 2)
 _TRUST = np.ones(2, np.float32)
 _LEGACY_TIME = LONG_TRAINING_AT + FFT_SIZE // 2
@@ -130,7 +125,7 @@ def read_preamble(read: ReadSamples, timing: FrameTiming, *, nulling: bool) -> P
     if isinstance(header, Header) and header.mode.mcs is not None:
         # The sender may steer the rest of the frame otherwise.
         channel, combiner = train(spectra[-1] * HT.training, spectra[-1:], HT)
-        symbols, time = 1, int(_BODIES[-1])
+        symbols, time = 1, _HT_TIME
     stop, noise_power = timing.sample + length, sum(noise_powers.tolist()) / len(noise_powers)
     return Preamble(
         timing, header, stop, fields, misfit, channel, symbols, time, noise_power, combiner, nulling

@@ -1,10 +1,11 @@
 """A frame's symbols as spectra, [symbol, antenna, bin]."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from beamlock.dtypes import Indices, Indices1, Samples, Samples2
+from beamlock.dtypes import Indices1, Samples, Samples2
 from beamlock.phy.ofdm import to_spectra
 from beamlock.recovery.overlap.frame import ReadSamples
 from beamlock.simd.jit import kernel
@@ -20,26 +21,25 @@ _LEAST_GAIN = 3.0
 
 
 def read_spectra(
-    read: ReadSamples, timing: FrameTiming, bodies: Indices, early_samples: int
+    read: ReadSamples, timing: FrameTiming, bodies: Sequence[int], early_samples: int
 ) -> Samples:
     """`bodies` ascend, and are where the symbols' guards end, counted from the frame's start.
 
     The CFO is undone, and `early_samples` leaves no phase slope.
     """
-    first = int(bodies[0]) - early_samples
-    window = read(timing.sample + first, int(bodies[-1] - bodies[0]) + FFT_SIZE)
-    cfo, grid = timing.cfo, blocks_at(bodies)
+    first, (sample, cfo, gain) = bodies[0] - early_samples, timing[:3]
+    window = read(sample + first, bodies[-1] - bodies[0] + FFT_SIZE)
     return to_spectra(
-        grid, window, first, cfo, timing.gain, early_samples=early_samples, turn_cfo=cfo
+        blocks_at(bodies), window, first, cfo, gain, early_samples=early_samples, turn_cfo=cfo
     )
 
 
-def unshifted(read: ReadSamples, timing: FrameTiming, bodies: Indices, early_samples: int) -> int:
+def unshifted(read: ReadSamples, timing: FrameTiming, bodies: range, early_samples: int) -> int:
     """`early_samples`, or fewer if the guards repeat their symbols' ends only from later on."""
     bodies = bodies[:_COMPARED_SYMBOLS]
-    count = int(bodies[-1] - bodies[0]) + FFT_SIZE + _SHIFT_SAMPLES + 2
-    window = read(timing.sample + int(bodies[0]) - early_samples - 1, count)
-    return early_samples - _cleanest(window, bodies, timing.cfo)
+    count = bodies[-1] - bodies[0] + FFT_SIZE + _SHIFT_SAMPLES + 2
+    window = read(timing.sample + bodies[0] - early_samples - 1, count)
+    return early_samples - _cleanest(window, blocks_at(bodies).starts, timing.cfo)
 
 
 @kernel

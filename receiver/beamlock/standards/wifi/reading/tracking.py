@@ -14,8 +14,6 @@ from beamlock.dtypes import (
     Doubles,
     Doubles2,
     Floats1,
-    Indices,
-    Indices1,
     Samples,
     Samples2,
     Samples3,
@@ -76,11 +74,7 @@ class ForwardTracker:
 
     def __init__(self, time: int, training_symbols: int, combiner: Combiner) -> None:
         """The combiner's channel was measured at `time`, on so many symbols."""
-        variance = 1 / (training_symbols * sum(combiner.precisions.tolist()) + 1e-9)
-        rate_variance = 4 * variance / FFT_SIZE**2 + (_SETTLING_CARRIERS * math.tau / FFT_SIZE) ** 2
-        phase = Trend(0, 0, variance, 0, rate_variance)
-        slope = Trend(0, 0, variance / _RMS_CARRIER**2, 0, _CLOCK_VARIANCE)
-        self._trends, self._time = np.array((*phase, *slope)).reshape(2, -1), time
+        self._trends, self._time = _first_trends(training_symbols, combiner.precisions), time
 
     @property
     def cfo(self) -> float:
@@ -96,17 +90,29 @@ class ForwardTracker:
     def follow(
         self,
         spectra: Samples,
-        times: Indices,
+        times: range,
         combiner: Combiner,
         pilots: Samples,
         mode: Mode | None,
     ) -> TrackedSymbols:
         """Without a `mode`, only the pilots are trusted."""
         bits, step = (mode.bits_per_carrier, mode.half_spacing) if mode else (0, 1.0)
-        before, self._time = self._time, int(times[-1])
+        before, self._time = self._time, times[-1]
         return TrackedSymbols(
-            *follow(spectra, times, *combiner, pilots, bits, step, self._trends, before)
+            *follow(
+                spectra, times[0] - before, times.step, *combiner, pilots, bits, step, self._trends
+            )
         )
+
+
+@kernel
+def _first_trends(training_symbols: int, precisions: Floats1) -> Doubles:
+    """[(φ, τ), `Trend`], as the training leaves them."""
+    variance, trends = 1 / (training_symbols * precisions.sum() + 1e-9), np.zeros((2, 5))
+    trends[0, 2], trends[1, 2] = variance, variance / _RMS_CARRIER**2
+    trends[0, 4] = 4 * variance / FFT_SIZE**2 + (_SETTLING_CARRIERS * math.tau / FFT_SIZE) ** 2
+    trends[1, 4] = _CLOCK_VARIANCE
+    return trends
 
 
 @subkernel
@@ -122,18 +128,18 @@ def _level(x: Lanes, step: float, top: float) -> Lanes:
 @kernel
 def follow(
     spectra: Samples3,
-    times: Indices1,
+    wait: int,
+    period: int,
     weights: Samples2,
     precisions: Floats1,
     pilots: Samples2,
     bits: int,
     step: float,
     trends: Doubles2,
-    time: int,
 ) -> tuple[Samples, Samples, Samples, float, float]:
     """`TrackedSymbols`, for z = Σ weights[antenna, bin]·spectra[symbol, antenna, bin].
 
-    `trends` are φ's and τ's at `time`, and are brought up to date.
+    `trends` are φ's and τ's, `wait` samples before the first symbol, and are brought up to date.
     """
     count, antennas, _ = spectra.shape
     out = np.empty((3, count, FFT_SIZE), np.complex64)
@@ -141,7 +147,7 @@ def follow(
     top = step * ((1 << (bits + 1) // 2) - 1)
     phase, slope, distance, pilot_sum = _trend(trends[0]), _trend(trends[1]), 0.0, 0.0
     for n in range(count):
-        elapsed, time = float(times[n] - time), times[n]
+        elapsed = float(period if n else wait)
         phase = predict(phase, elapsed, _PHASE_WALK, 0.0)
         slope = predict(slope, elapsed, _SLOPE_WALK, 0.0)
         for at in range(0, FFT_SIZE, LANES):
