@@ -26,7 +26,9 @@ _NEIGHBOURS = 2
 # That power scatters, so a little more than the noise is taken off it.
 _NOISE_MARGIN = 1.2
 # A band takes in this much of the mean of all bands, times its beams over its snapshots.
-_BORROWED = 0.3
+_BORROWED = 0.25
+# Covariances count as white unless they lie so many times further from it than chance puts them.
+_COLOURED = 1.5
 # Of the mean power: few snapshots make some directions look empty.
 _LOADING = 1e-3
 # Another frame has begun or ended where the residual's power changes by this factor.
@@ -50,6 +52,10 @@ class ChannelModel:
     def is_used(self) -> Floats:
         """[carrier]: 1 or 0."""
         return np.asarray(self.basis.any(axis=0), np.float32)
+
+    @cached_property
+    def band_carriers(self) -> float:
+        return float(self.is_used.sum()) / self.bands
 
     @cached_property
     def edges(self) -> Indices:
@@ -115,13 +121,11 @@ def null_others(channel: Samples, rest: Samples, model: ChannelModel) -> Combine
     """By MVDR. `rest[block, antenna, carrier]` is a sample of what is to be suppressed."""
     beams = None
     if len(channel) > model.most_beams:
-        snapshots = np.hstack([channel * len(rest) ** 0.5, *rest]).T
-        beams = strongest_beams(snapshots[snapshots.any(axis=1)], model.most_beams)
+        rows = np.hstack([channel * len(rest) ** 0.5, *rest]).T
+        beams = strongest_beams(rows[rows.any(axis=1)], model.most_beams)
         channel, rest = beams.T @ channel, beams.T @ rest
-    count, bands = len(channel), band_covariances(rest, model.edges)
-    whole = bands.sum(axis=0) / np.float32(model.bands)
-    bands += whole * min(_BORROWED * count * model.bands / (len(rest) * rest.shape[2]), 1.0)
-    combiner = mvdr(channel, bands, model.edges, _LOADING * float(whole.trace().real) / count)
+    bands, snapshots = band_covariances(rest, model.edges), len(rest) * model.band_carriers
+    combiner = mvdr(channel, bands, model.edges, _regularize(bands, snapshots))
     return combiner if beams is None else combiner._replace(weights=beams @ combiner.weights)
 
 
@@ -154,6 +158,31 @@ def _steady_runs(block_powers: Floats) -> list[slice]:
             length = 0
         mean += (level - mean) / (length + 1)
     return [slice(*pair) for pair in itertools.pairwise([*edges, len(levels)])]
+
+
+@kernel
+def _regularize(bands: Samples3, snapshots: float) -> float:
+    """Make up for few snapshots in each band's covariance, and return the loading that it needs.
+
+    In white noise, nulling the chance structure of a covariance costs up to a decibel.
+    """
+    count, beams, _ = bands.shape
+    whole, distance, trace = bands.sum(axis=0) / np.float32(count), 0.0, 0.0
+    for i in range(beams):
+        trace += whole[i, i].real
+        for j in range(beams):
+            scale = 1 / (float(whole[i, i].real) * float(whole[j, j].real) + 1e-70) ** 0.5
+            for band in range(count):
+                apart = bands[band, i, j] * scale - (i == j)
+                distance += apart.real**2 + apart.imag**2
+    is_white = distance < _COLOURED * count * beams**2 / snapshots
+    borrowed = np.float32(min(_BORROWED * beams / snapshots, 1.0))
+    for band in range(count):
+        for i in range(beams):
+            for j in range(beams):
+                mixed = bands[band, i, j] + borrowed * whole[i, j]
+                bands[band, i, j] = whole[i, j] * (i == j) if is_white else mixed
+    return float(_LOADING * trace / beams)
 
 
 @kernel

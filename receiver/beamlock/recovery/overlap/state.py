@@ -1,6 +1,8 @@
 """Frames that overlap, over one residual of the samples, and what has been tried on each."""
 
 import math
+
+# An attempt that leaves more than this share of the error power is not worth building on.
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -11,8 +13,7 @@ from beamlock.recovery.loop import Merit
 from beamlock.recovery.overlap.frame import AnyFrame, Medium, ReadSamples
 from beamlock.recovery.overlap.residual import Residual
 
-# An attempt that leaves more than this share of the error power has changed nothing.
-_LEAST_PROGRESS = 0.95
+_LEAST_PROGRESS = 0.7
 # With more error power than this, taking a frame's guesses out would add more than it removes.
 _MOST_GUESS_ERROR = 0.5
 

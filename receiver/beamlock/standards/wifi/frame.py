@@ -35,12 +35,15 @@ _OVER_TRAINING, _OVER_OTHERS = (1.3, 10.0), (1.5, 16.0)
 _TAPS, _LEAD_TAPS = 30, 8
 
 
-class Listing(NamedTuple):
-    """Which user an address belongs to."""
+class Network(NamedTuple):
+    """Who is listed on a radio channel, and what else is known to be there."""
 
     users: dict[bytes | None, int]
+    """By their addresses."""
     anyone: int | None
     """The user who takes all the rest."""
+    steady_power: float = 0.0
+    """Of an interferer that is on the air between frames too, at one antenna."""
 
     def user_of(self, address: bytes | None) -> int | None:
         return self.users.get(address, self.anyone)
@@ -49,15 +52,15 @@ class Listing(NamedTuple):
 class WifiFrame:
     """A preamble, and the data behind it if its header is one that is handled. A `UserFrame`."""
 
-    def __init__(self, preamble: Preamble, payload: Payload | None, listing: Listing) -> None:
-        self.preamble, self.payload, self.listing = preamble, payload, listing
+    def __init__(self, preamble: Preamble, payload: Payload | None, network: Network) -> None:
+        self.preamble, self.payload, self.network = preamble, payload, network
         self.sample = self.found_at = preamble.timing.sample
         self.stop, self.is_nulled, self.error_power = preamble.stop, preamble.is_nulled, math.inf
         passed, failed = payload.packets if payload else ({}, {})
         self.address = next(filter(None, map(mac.transmitter, (passed or failed).values())), None)
         """Only a checksum makes it certain. A damaged frame goes by what it says."""
         self.has_packets, self.passed = bool(passed), bool(passed) and not failed
-        self.user = listing.user_of(self.address) if passed else None
+        self.user = network.user_of(self.address) if passed else None
         self.packets = 0 if self.user is None else len(passed)
         self.is_mendable = preamble.header == DAMAGED
         if payload:
@@ -70,10 +73,10 @@ class WifiFrame:
         self.may_hide_another = not (self.passed and self._is_steady())
 
     @classmethod
-    def read(cls, read: ReadSamples, preamble: Preamble, listing: Listing) -> Self:
+    def read(cls, read: ReadSamples, preamble: Preamble, network: Network) -> Self:
         header = preamble.header
         payload = read_payload(read, preamble, header) if isinstance(header, Header) else None
-        return cls(preamble, payload, listing)
+        return cls(preamble, payload, network)
 
     @property
     def fit(self) -> UserFit:
@@ -86,14 +89,14 @@ class WifiFrame:
         """Whether every symbol has as much left on it as the training had, and as the others."""
         channel, _, block_powers = self.fit
         powers, scatter = block_powers.tolist(), (FFT_SIZE * len(channel)) ** -0.5
-        over_training = (
-            _OVER_TRAINING[0] + _OVER_TRAINING[1] * scatter
-        ) * self.preamble.noise_power
+        # A tone on a carrier repeats as the training does, so that cannot show it.
+        steady = self.network.steady_power * FFT_SIZE * self.preamble.timing.gain**2
+        over_training = _OVER_TRAINING[0] + _OVER_TRAINING[1] * scatter
+        over_training *= max(self.preamble.noise_power, steady)
         over_others = (_OVER_OTHERS[0] + _OVER_OTHERS[1] * scatter) * min(powers)
         excess = max(powers) - min(over_training, over_others)
-        return (
-            excess < 0
-            or excess < _DISTORTION * float(np.vdot(channel, channel).real) / channel.size
+        return bool(
+            excess < 0 or excess < _DISTORTION * np.vdot(channel, channel).real / channel.size
         )
 
     def read_again(self, read: ReadSamples) -> Self:
@@ -101,7 +104,7 @@ class WifiFrame:
         timing = synchronize(read, near)
         if timing is None or abs(timing.sample - self.sample) > GUARD_SAMPLES:
             timing = self.preamble.timing
-        return self.read(read, read_preamble(read, timing, nulling=True), self.listing)
+        return self.read(read, read_preamble(read, timing, nulling=True), self.network)
 
     def decisions(self) -> Decisions:
         assert self.payload is not None
@@ -117,7 +120,7 @@ class WifiFrame:
     def decode_with(self, decisions: Decisions, refit: Refit) -> Self:
         assert self.payload is not None
         return type(self)(
-            self.preamble, combine_again(self.payload, self.preamble, refit), self.listing
+            self.preamble, combine_again(self.payload, self.preamble, refit), self.network
         )
 
     def rebuild(self) -> list[Reconstruction]:

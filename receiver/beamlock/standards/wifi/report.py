@@ -32,9 +32,9 @@ class FrameReporter:
         if frame.payload and (frame.has_packets or frame.preamble.is_credible):
             ignored = "unlisted" if frame.has_packets else "checksum"
             for packet in frame.payload.packets.passed.values():
-                sender = frame.listing.user_of(mac.transmitter(packet) or frame.address)
+                sender = frame.network.user_of(mac.transmitter(packet) or frame.address)
                 senders.setdefault(sender, []).append(packet)
-            senders = senders or {frame.listing.user_of(frame.address): []}
+            senders = senders or {frame.network.user_of(frame.address): []}
         users = tuple(
             self._result(frame, others, user, packets, options)
             for user, packets in senders.items()

@@ -28,7 +28,7 @@ from beamlock.standards.wifi.finding.bursts import (
     read_preambles,
 )
 from beamlock.standards.wifi.finding.whitened_search import search_span
-from beamlock.standards.wifi.frame import Listing, WifiFrame
+from beamlock.standards.wifi.frame import Network, WifiFrame
 from beamlock.standards.wifi.ppdu import mac
 from beamlock.standards.wifi.ppdu.carriers import (
     FFT_SIZE,
@@ -62,7 +62,7 @@ class WifiStandard:
         self._antennas, self._effort = config.array.antennas, config.sync.effort
         ids = {user.address: user.id for user in config.users}
         anyone = ids.pop(ANY_ADDRESS, None)
-        self._listing = Listing(
+        self._network = Network(
             {bytes.fromhex(text.replace(":", "")): id_ for text, id_ in ids.items() if text}, anyone
         )
         self._listed_users = len(ids) if anyone is None else math.inf
@@ -94,6 +94,9 @@ class WifiStandard:
         background, frames = learn_background(stream, start), []
         if background.dc is not None:
             stream = stream.without_dc(background.dc)
+        network = self._network
+        if background.has_interferer:
+            network = network._replace(steady_power=background.power)
         # Two stretches may place a frame a little apart, and neither must miss it.
         reported = range(start - SAME_FRAME_SAMPLES // 2, stop)
         for burst in find_bursts(stream, background, start, stop):
@@ -102,10 +105,12 @@ class WifiStandard:
                 # The scan ends with the stretch, so it cannot tell when a burst does that goes on.
                 if burst.span.stop + _SHORTEST_SAMPLES > stop:
                     settled = stop + self.after_samples
-                frames += self._burst(burst, reported, settled, options)
+                frames += self._burst(burst, network, reported, settled, options)
         return frames
 
-    def _burst(self, burst: Burst, reported: range, settled: int, options: Options) -> list[Frame]:
+    def _burst(
+        self, burst: Burst, network: Network, reported: range, settled: int, options: Options
+    ) -> list[Frame]:
         """Its admitted frames. Each gives the same, whichever others are admitted."""
         verdicts = {
             each.sample: options.admit(FrameSpan(each.sample, each.stop, settled))
@@ -118,16 +123,17 @@ class WifiStandard:
         def find(read: ReadSamples, span: range, known: Sequence[WifiFrame]) -> list[WifiFrame]:
             seen = [frame.preamble for frame in known]
             new = read_preambles(read, search_span(read, span), seen, nulling=True)
-            return self._read(
-                read, [each for each in new if each.sample < burst.span.stop], options
+            return _read(
+                read, [each for each in new if each.sample < burst.span.stop], network, options
             )
 
         stream = burst.stream.until(settled)
-        frames = self._read(stream.read, burst.preambles, options)
+        frames = _read(stream.read, burst.preambles, network, options)
         medium = Medium(find, self._listed_users, _SHORTEST_SAMPLES, reported, options.working_on)
         overlap = Overlap(stream.read, medium, frames, _with_lead_in(burst.unexplained, frames))
         budget = Budget(PASSES_A_FRAME * self._effort * max(len(frames), 1), options.may_retry)
-        recover(overlap, OVERLAP_REMEDIES, budget)
+        if burst.unexplained or any(frame.may_hide_another for frame in frames):
+            recover(overlap, OVERLAP_REMEDIES, budget)
 
         results: list[Frame] = []
         for member in sorted(overlap.members, key=lambda member: member.frame.sample):
@@ -149,19 +155,6 @@ class WifiStandard:
             results[0] = replace(results[0], remedies=budget.tally)
         return results
 
-    def _read(
-        self, read: ReadSamples, preambles: list[Preamble], options: Options
-    ) -> list[WifiFrame]:
-        """No sample is skipped on the word of a header whose checksum has not passed."""
-        frames: list[WifiFrame] = []
-        alone_until = -math.inf
-        for preamble in preambles:
-            if preamble.sample >= alone_until and options.working_on(preamble.sample):
-                frames.append(frame := WifiFrame.read(read, preamble, self._listing))
-                if not frame.may_hide_another:
-                    alone_until = frame.stop - LONG_TRAINING_AT
-        return frames
-
 
 def _with_lead_in(unexplained: list[range], frames: list[WifiFrame]) -> list[range]:
     """What goes on just after a frame may have begun under it."""
@@ -179,3 +172,17 @@ def _is_real(member: Member[WifiFrame], overlap: Overlap[WifiFrame]) -> bool:
     if any(each.frame.preamble.has_training_at(frame.sample) for each in overlap.members):
         return False
     return frame.preamble.is_credible or frame.preamble.timing.is_convincing
+
+
+def _read(
+    read: ReadSamples, preambles: list[Preamble], network: Network, options: Options
+) -> list[WifiFrame]:
+    """No sample is skipped on the word of a header whose checksum has not passed."""
+    frames: list[WifiFrame] = []
+    alone_until = -math.inf
+    for preamble in preambles:
+        if preamble.sample >= alone_until and options.working_on(preamble.sample):
+            frames.append(frame := WifiFrame.read(read, preamble, network))
+            if not frame.may_hide_another:
+                alone_until = frame.stop - LONG_TRAINING_AT
+    return frames

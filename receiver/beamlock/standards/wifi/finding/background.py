@@ -17,7 +17,7 @@ from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, power
 from beamlock.simd.maths import lower_median
 from beamlock.simd.memory import broadcast, load, store, total
-from beamlock.standards.wifi.finding.short_training import LARGEST_POWER
+from beamlock.standards.wifi.finding.short_training import BLOCK_SAMPLES, LARGEST_POWER
 from beamlock.standards.wifi.finding.whitened_search import in_beams
 from beamlock.standards.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES
 
@@ -30,6 +30,8 @@ _LEAST_DC = 2.0
 # The mean squared coherence between antennas that makes whitening worth its cost. One source
 # gives this when it is 5 dB under the noise.
 _COLOURED = 0.06
+# A tone 2 dB under the noise repeats this share of the power. Noise does once in a million probes.
+_TONAL = 0.33
 _PROBED_ANTENNAS = 8
 
 
@@ -42,6 +44,8 @@ class Background(NamedTuple):
     """At one antenna."""
     whitener: Samples | None
     """[antenna, beam], if even then power comes from some direction. It leaves a power near 1."""
+    has_interferer: bool
+    """It has a `whitener`, or a tone."""
     settled: int
     """No sample from here on has gone into it."""
 
@@ -53,7 +57,7 @@ def learn_background(stream: Stream, start: int) -> Background:
     past = at_hand(stream.samples[first - stream.first_sample : settled - stream.first_sample])
     segments, antennas = len(past) // SEGMENT_SAMPLES, past.shape[1]
     if not segments:
-        return Background(None, math.inf, None, settled)
+        return Background(None, math.inf, None, False, settled)
     probes = past[: segments * SEGMENT_SAMPLES].reshape(segments, SEGMENT_SAMPLES, antennas)
     probes, step = np.ascontiguousarray(probes), max(segments // _PROBES, 1)
     if stream.calibrate:
@@ -61,9 +65,13 @@ def learn_background(stream: Stream, start: int) -> Background:
         probes, step = stream.calibrate(joined, 0, len(joined)).reshape(-1, *probes.shape[1:]), 1
     dc, powers = _levels(probes, step)
     quietest, whitener = int(powers.argmin()), None
-    if _coherence(probes[quietest * step] - dc) > _COLOURED:
+    probe = probes[quietest * step] - dc
+    if _coherence(probe) > _COLOURED:
         whitener = _whitener(probes[::step] - dc)
-    return Background(dc if dc.any() else None, float(powers[quietest]), whitener, settled)
+    period = abs(np.vdot(probe[:-BLOCK_SAMPLES], probe[BLOCK_SAMPLES:]))
+    has_interferer = whitener is not None or period > _TONAL * np.vdot(probe, probe).real
+    level = float(powers[quietest])
+    return Background(dc if dc.any() else None, level, whitener, bool(has_interferer), settled)
 
 
 def _whitener(probes: Samples) -> Samples:

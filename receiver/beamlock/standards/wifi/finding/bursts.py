@@ -58,7 +58,7 @@ def find_bursts(stream: Stream, background: Background, start: int, stop: int) -
     first, stop = first - SEGMENT_SAMPLES, min(stop, stream.stop) + SEGMENT_SAMPLES
     stream, candidates, busy = _scan(stream, background, first, stop + -stop % SEGMENT_SAMPLES)
     earlier = _look_back(stream, background, first) if busy and busy[0].start == first else []
-    preambles = read_preambles(stream.read, earlier + candidates, [])
+    preambles = read_preambles(stream.read, earlier + candidates, [], background.has_interferer)
     preambles = [each for each in preambles if each.stop > first]
     on_air = merged(range(each.sample, each.stop + GUARD_SAMPLES) for each in preambles)
     unexplained = list(_outside(busy, on_air))
@@ -72,10 +72,9 @@ def read_preambles(
     read: ReadSamples,
     candidates: Iterable[Candidate],
     known: Sequence[Preamble],
-    *,
-    nulling: bool = False,
+    nulling: bool,
 ) -> list[Preamble]:
-    """Those that prove to be new frames, in order. A whitened candidate is read with `nulling`."""
+    """Those that prove to be new frames, in order."""
     found: list[Preamble] = []
     # Of two candidates for one frame, the whitened one comes first.
     for candidate in sorted(candidates, key=lambda c: c.sample + REACH_SAMPLES * (c[2] is None)):
@@ -88,7 +87,7 @@ def read_preambles(
         if timing is None or any(_repeats(timing.sample, p, SAME_FRAME_SAMPLES) for p in near):
             continue
         if timing.is_convincing or not any(each.has_training_at(timing.sample) for each in near):
-            preamble = read_preamble(read, timing, nulling=nulling or candidate[2] is not None)
+            preamble = read_preamble(read, timing, nulling=nulling)
             if timing.is_convincing or preamble.is_readable:
                 found.append(preamble)
     return sorted(found, key=lambda each: each.sample)
