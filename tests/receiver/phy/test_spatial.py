@@ -84,7 +84,7 @@ def test_the_combiner_equals_its_formula(antennas):
     np.testing.assert_allclose(combined, np.sum(rest * weights, axis=1), rtol=1e-4, atol=1e-4)
 
 
-@twin_of(single_user.fit_channel, single_user.unexplained)
+@twin_of(single_user.least_squares, single_user.fit_channel, single_user.unexplained)
 def test_the_channel_is_the_weighted_least_squares_fit():
     rng = np.random.default_rng(3)
     spectra, sent, prior = normal(rng, 7, 3, 48), normal(rng, 7, 48), normal(rng, 3, 48)
@@ -96,6 +96,8 @@ def test_the_channel_is_the_weighted_least_squares_fit():
     matched = 2 * prior + np.einsum("b,bac,bc->ac", trust, spectra, sent.conj())
     expected = matched / (2 + trust @ (np.abs(sent) ** 2 + variances / 7))
     np.testing.assert_allclose(channel, expected, atol=1e-5)
+    alone = single_user.least_squares(spectra, sent, variances, prior, 2.0, trust)
+    np.testing.assert_allclose(alone, expected, atol=1e-5)
     rest = (spectra - sent[:, None] * expected) * (sent[:, None] != 0)
     powers = np.abs(rest[..., 5:]) ** 2 / (1 - 1 / 9)
     np.testing.assert_allclose(by_antenna, powers.mean(axis=(0, 2)), rtol=1e-4)
@@ -169,3 +171,15 @@ def test_the_noise_floor_is_found_beneath_signals(signals, snapshots):
     covariance = np.pad(rows, ((0, 0), (0, 16)))
     floor = noise_floor(covariance.conj().T @ covariance / snapshots, snapshots)
     assert floor == pytest.approx(4, rel=0.12)
+
+
+@pytest.mark.parametrize("interferer", [0, 1])
+@twin_of(single_user._regularize)
+def test_few_snapshots_of_white_noise_count_as_white(interferer):
+    rng = np.random.default_rng(5)
+    rows = normal(rng, 8, 40, 4) + interferer * normal(rng, 8, 40, 1)
+    bands = gram(rows * np.arange(1, 5, dtype=np.float32)) / np.float32(40)
+    whole = bands.mean(axis=0)
+    expected = bands + whole / 40 if interferer else np.tile(np.diag(whole.diagonal()), (8, 1, 1))
+    assert single_user._regularize(bands, 40.0) == pytest.approx(whole.trace().real / 4000)
+    np.testing.assert_allclose(bands, expected, atol=1e-5)

@@ -12,8 +12,6 @@ from beamlock.simd.jit.kernels import KERNELS
 from beamlock.simd.maths import lower_median
 from support.twins import TWINNED, twin_of
 
-NOT_YET = "beamlock.standards.wifi"
-
 
 def test_every_kernel_is_named_by_a_twin():
     for module in pkgutil.walk_packages(beamlock.__path__, "beamlock."):
@@ -25,7 +23,6 @@ def test_every_kernel_is_named_by_a_twin():
     ours = {kernel: name for kernel, name in names.items() if name.startswith("beamlock.")}
     assert len(ours) > 50
     missing = sorted(name for kernel, name in ours.items() if kernel not in TWINNED)
-    missing = [name for name in missing if not name.startswith(NOT_YET)]
     assert not missing, "these kernels lack a test with @twin_of:\n" + "\n".join(missing)
 
 

@@ -3,14 +3,20 @@
 from dataclasses import replace
 
 import msgspec
+import numpy as np
 import pytest
 
 from beamlock import Receiver
+from beamlock.simd.fft import bin_at, twiddle_factors
+from beamlock.simd.memory import complex_lanes
+from beamlock.standards.native.untimed import timing
 from beamlock_tools.accuracy import measure, select_rows
 from beamlock_tools.accuracy.receive import receive_in_process
 from beamlock_tools.accuracy.score import Score
 from beamlock_tools.accuracy.untimed_rows import untimed_scene
 from beamlock_tools.simulator import OneRing, Scene, Sender, Simulation, bench_top_config
+from beamlock_tools.simulator.channels import complex_normal
+from support.twins import twin_of
 
 
 def row_named(name):
@@ -85,3 +91,19 @@ def test_common_timing_does_not_look_beneath_a_frame():
     assert len(Receiver(scene.config).decode(samples)) == 1
     sync = msgspec.structs.replace(scene.config.sync, timing="any")
     assert len(Receiver(msgspec.structs.replace(scene.config, sync=sync)).decode(samples)) == 2
+
+
+@twin_of(timing._correlate)
+def test_the_trainings_correlation_and_its_slope_over_the_cfo():
+    rng, size = np.random.default_rng(0), 96
+    block, matched = (complex_normal(rng, shape) for shape in ((size, 32), (size,)))
+    got, by_slot = np.empty((2, size, 32), np.complex64), matched[bin_at(size)]
+    timing._correlate(block, 0.3, by_slot, twiddle_factors(size), complex_lanes(size), got)
+
+    def correlation(cfo):
+        turns = np.exp(-2j * np.pi * cfo / size * (np.arange(size) - (size - 1) / 2))
+        spectra = np.fft.fft(block * turns[:, None], axis=0)
+        return size * np.fft.ifft(spectra * matched[:, None], axis=0)
+
+    slope = (correlation(0.3001) - correlation(0.2999)) / 2e-4
+    np.testing.assert_allclose(got, [correlation(0.3), slope], atol=0.01)

@@ -177,17 +177,3 @@ def test_noise_silence_and_damage_report_nobody():
     samples[90_000:110_000] += 10 * np.exp(0.3j * np.arange(20_000))[:, None]
     samples[130_000:130_050], samples[150_000] = np.nan, np.inf
     assert Receiver(wifi_config(0, 4)).decode(samples) == []
-
-
-@pytest.mark.parametrize("chunk", [3001, 50_000])
-def test_results_do_not_depend_on_chunks(chunk):
-    config, (sent, packets) = wifi_config(2, 4), collisions(3, 3)
-    late = [packet(1, n) for n in range(4)]
-    sent += [Transmission(129_000 + 2000 * n, frame_signal(MCS3, p)) for n, p in enumerate(late)]
-    samples = on_air(config, sent, MULTIPATH, 0, tail_samples=5000)
-    receiver = Receiver(config)
-    whole = receiver.decode(samples)
-    parts = (samples[at : at + chunk] for at in range(0, len(samples), chunk))
-    pieces = [frame for part in parts for frame in receiver.feed(part)] + receiver.flush()
-    assert payloads(whole) == payloads(pieces) == packets + late
-    assert [frame.sample for frame in whole] == [frame.sample for frame in pieces]

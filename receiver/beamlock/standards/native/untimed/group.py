@@ -67,7 +67,7 @@ class GroupReporter:
             users = [frame.result(options.symbols, cleared) for frame in frames]
             return Frame(sample=group.start, users=tuple(users))
 
-        if options.channels or any(frame.is_mendable for frame in frames):
+        if options.channels:
             overlap.clear_around(group.members)
         margin, count = self._aligned.margin_samples, self._grid.frame_samples
         samples = read(group.start - margin, count + 2 * margin)
