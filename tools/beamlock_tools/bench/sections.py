@@ -12,6 +12,7 @@ from beamlock_tools.bench import (
     live,
     peers,
     plain_numpy,
+    remedies,
     strain,
     streams,
     throughput,
@@ -51,6 +52,7 @@ ALL: dict[str, Measure] = DEFAULT | {
     "ffts": ffts.ffts,
     "wifi": wifi.wifi,
     "troubles": troubles.troubles,
+    "remedies": remedies.remedies,
 }
 
 

@@ -1,15 +1,13 @@
 """What it costs when something fails to decode."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import median
 
-from beamlock import Frame, Receiver
+from beamlock_tools.bench.counted import CountedDecoding
 from beamlock_tools.bench.figures import Figure, Target, rounded
 from beamlock_tools.bench.session import LEAST_DELIVERED_LIVE, Session, seconds_per_call
 from beamlock_tools.bench.trouble_scenes import Pair, trouble_scenes
-from beamlock_tools.simulator import Scene, Simulation
 
 TARGETS = {
     "wrong modulation": Target(5, aim=2),
@@ -24,22 +22,6 @@ TARGETS = {
 # The scenes are many, so each gets few and short turns.
 _MOST_TURNS = 3
 _TURNS_PER_RUN = 30
-
-
-class _Decoding:
-    """A scene's samples and their receiver, and the configured users' packets, counted by user."""
-
-    def __init__(self, scene: Scene) -> None:
-        self._samples, truths = Simulation(scene).capture()
-        self._receiver = Receiver(scene.config)
-        listed = {user.id for user in scene.config.users}
-        sent = {(u.user, u.payload) for truth in truths for u in truth.users if u.user in listed}
-        got = {(u.user, packet) for f in self.run() for u in f.users for _, packet in u.packets}
-        self.sent = Counter(user for user, _ in sent)
-        self.delivered = Counter(user for user, _ in sent & got)
-
-    def run(self) -> list[Frame]:
-        return self._receiver.decode(self._samples)
 
 
 @dataclass(frozen=True)
@@ -92,7 +74,7 @@ def measure_trouble(session: Session, name: str, pairs: Sequence[Pair], target: 
 
 def _measure_pair(session: Session, pair: Pair) -> _PairCost:
     # Counting their packets also loads the kernels, which must not be timed.
-    troubled, clean = map(_Decoding, pair)
+    troubled, clean = map(CountedDecoding, pair)
     turn_s = session.effort.run_s / _TURNS_PER_RUN
     turns = [
         [seconds_per_call(each.run, turn_s) for each in (troubled, clean)]

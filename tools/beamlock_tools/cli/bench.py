@@ -10,7 +10,7 @@ def command(
         typer.Argument(
             help="By default: streams speed stages recorded untimed latency memory startup. "
             "Also: live empty methods numpy peers growth crowds ldpc worst kernels ffts wifi "
-            "cold troubles hopeless overload, or all.",
+            "cold troubles remedies hopeless overload, or all.",
             show_default=False,
         ),
     ] = None,

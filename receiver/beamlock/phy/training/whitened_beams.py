@@ -1,4 +1,4 @@
-"""The strongest few beams of a stretch of samples, made white in space and rid of tones.
+"""The strongest few beams of a span of samples, made white in space and rid of tones.
 
 After this, noise, data blocks and strangers all look alike, whatever their power or direction.
 That is what lets a threshold follow from a false-alarm rate.

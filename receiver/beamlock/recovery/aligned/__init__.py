@@ -28,8 +28,8 @@ REMEDIES = (
     retime.RETIME,
     eigenbeams.EIGENBEAMS,
     whiten.WHITEN,
-    whiten.WHITEN_FRAME,
     refit.REFIT,
+    whiten.WHITEN_FRAME,
     tones.CANCEL_TONES,
     outliers.MOVE_OUTLIERS,
 )
