@@ -29,7 +29,8 @@ class Options(NamedTuple):
     """Asked about each frame just before it is decoded, also about one that is cut short.
 
     A frame that it refuses is left out, and changes no other. This is how a caller counts,
-    leaves out what crashes, and takes frames early from an unfinished stretch.
+    leaves out what crashes, and takes frames early from an unfinished stretch. Only if it refuses
+    all that show in a group of overlapping frames, none is looked for beneath them.
     """
     for_display: bool = False
     """The symbols are only for a display: asking for them must change no other result."""

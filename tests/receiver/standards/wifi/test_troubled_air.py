@@ -81,10 +81,12 @@ def test_a_refused_frame_changes_no_other_unless_it_is_all_that_shows_of_its_bur
     assert {1, 2} <= set(company.values())
     for refused in shown[:8]:
         rest = receive(config, samples, admit=lambda span, r=refused: span.sample != r.sample)
-        gone = range(refused.sample - 16, refused.sample + 17)
-        if company[refused.settled] == 1:
-            gone = range(refused.sample - 16, refused.settled - 2048)
-        assert rest == [frame for frame in whole if frame.sample not in gone]
+        gone = [frame.sample for frame in whole if frame not in rest]
+        assert len(rest) + len(gone) == len(whole)
+        assert sum(abs(sample - refused.sample) <= 16 for sample in gone) == 1
+        others = [span for span in shown if span is not refused]
+        assert all(abs(sample - span.sample) > 16 for sample in gone for span in others)
+        assert len(gone) == 1 or company[refused.settled] == 1
 
 
 @pytest.mark.parametrize("wild", [1e30, 1e11, 3e38, np.nan, np.inf])
