@@ -100,7 +100,8 @@ class Presence:
         # The configured rate is for each instant, and this test runs once a frame.
         rate = min(false_alarm_rate * grid.block_samples, 0.01)
         law, beams = self._test.law, self._test.beam_count
-        self._rate_per_beam = rate / (beams * len(grid.users))
+        self._rate_per_beam = rate / ((beams + antennas) * len(grid.users))
+        self._grid, self._one_beam = grid, TrainingTest(grid, 1, max_cfo, grid.taps)
         self._least_evidence = law.least_evidence(beams, math.log(rate))
         self._least_z = law.least_deviations(rate / antennas)
 
@@ -115,8 +116,27 @@ class Presence:
         """
         if peak_z <= self._least_z:
             return False
-        share = self._test(block, np.array([cfo]), [user]).shares[0]
-        return bool(share > self._test.law.least_share(self._rate_per_beam, round(fitted)))
+        least, cfos = (
+            self._test.law.least_share(self._rate_per_beam, round(fitted)),
+            np.array([cfo]),
+        )
+        if self._test(block, cfos, [user]).shares[0] > least:
+            return True
+        # Whitening mixes users of equal power, whom plain beams keep apart.
+        return bool(
+            self._one_beam(self._clearest_beam(block, user, cfo), cfos, [user]).shares[0] > least
+        )
+
+    def _clearest_beam(self, block: Samples, user: int, cfo: float) -> Samples:
+        """[instant, 1]: the beam of the spatial FFT in which the user has its largest share."""
+        grid, beams = self._grid, np.fft.fft(block)
+        turns = np.exp(-2j * np.pi * cfo / grid.fft_size * np.arange(grid.fft_size))
+        spectra = np.fft.fft(beams.T * turns)
+        matched = np.zeros_like(spectra)
+        matched[:, grid.bins] = spectra[:, grid.bins] * grid.trainings[user].conj()
+        lags = np.abs(np.fft.ifft(matched)) ** 2
+        best = np.argmax(lags[:, : grid.taps].sum(axis=1) / (lags.sum(axis=1) + 1e-30))
+        return np.ascontiguousarray(beams[:, [best]], np.complex64)
 
 
 @kernel

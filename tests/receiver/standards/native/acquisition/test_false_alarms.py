@@ -99,6 +99,15 @@ def test_users_whose_every_packet_fails_keep_their_telemetry(offset):
     assert not any(user.crc_ok for frame in frames for user in frame.users)
 
 
+def test_two_users_of_equal_power_on_two_antennas_are_both_proven():
+    waveform, user = {"fft_size": 64, "guard_carriers": 6}, {"modulation": "256qam", "code": "none"}
+    config = bench_top_config(2, 2, waveform=waveform, user=user, sync={"timing": "common"})
+    senders = Sender(0, 45, 20), Sender(1, 80, 20)
+    scene = Scene(config, senders, OneRing(5, 4), 10, "redraw", gap_samples=500)
+    frames = Receiver(config).decode(Simulation(scene).capture()[0])
+    assert sum(not user.crc_ok for frame in frames for user in frame.users) >= 18
+
+
 @pytest.mark.parametrize(
     ("modulation", "code", "timing", "order", "gap_samples", "cfo"),
     [
