@@ -148,6 +148,8 @@ class Pipeline:
         self._pool.supervise(pressed=self._intake.backlog > _SUSPECT_HANG_AT)
         if self._reading:
             self._take_events(stopping=should_stop())
+        if any(ticket.job.early and ticket.outcome for _, ticket in self._dealt):
+            self._publish(awake_at)  # The next job must know which frames that one has taken.
         if not self._next_engine:
             self._dispatch(awake_at)
         self._publish(awake_at)

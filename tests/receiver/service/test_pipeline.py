@@ -25,11 +25,12 @@ from support.service import (
     Kept,
     Script,
     delivered,
+    engine_for,
     run,
     small_capture,
     small_config,
 )
-from support.setups import CLEAR_DB, SETUPS, every_setup, packets_of
+from support.setups import CLEAR_DB, SETUPS, after_each_stretch, every_setup, packets_of
 
 
 def results(messages):
@@ -310,3 +311,18 @@ def test_overload_drops_the_frame_that_it_cuts_and_is_no_gap(setup, monkeypatch,
     assert (status.frames, status.frames_dropped) == (len(frames), 1)
     assert (status.gaps, status.samples_lost, status.frames_cut) == (0, 0, 0)
     assert "cannot keep up" in caplog.text
+
+
+def test_a_frame_that_is_taken_early_is_not_decoded_again(monkeypatch, tmp_path):
+    setup, notes = SETUPS["aligned"], tmp_path / "decoded"
+    expected = [frame.sample for frame in setup.frames]
+    engine_for(setup.config())
+
+    def note_slowly(frames, _):
+        with notes.open("a") as file:
+            file.writelines(f"{frame.sample}\n" for frame in frames)
+        time.sleep(0.02 * bool(frames))
+
+    after_each_stretch(monkeypatch, note_slowly)
+    run(Slow(in_chunks(setup.samples, [200])), setup.config(), threaded=True)
+    assert sorted(map(int, notes.read_text().split())) == expected
