@@ -125,7 +125,7 @@ def test_a_refit_nulls_an_interferer_only_while_it_is_on_the_air(antennas):
     channel, sent = 3 * normal(rng, antennas, 8) @ basis, normal(rng, 40, 64)
     spectra = sent[:, None] * channel + 0.1 * normal(rng, 40, antennas, 64)
     spectra[25:] += 3 * normal(rng, 15, 1, 64) * normal(rng, antennas, 1)
-    model, none = single_user.ChannelModel(basis, 4, 16), np.zeros(64, np.float32)
+    model, none = single_user.ChannelPrior(basis, 4, 16), np.zeros(64, np.float32)
     runs = single_user.refit(single_user.Decisions(spectra, sent, none, channel, 0.0, model)).runs
     assert [run for run, _ in runs] == [slice(0, 25), slice(25, 40)]
     best = np.mean(0.01 / np.sum(np.abs(channel) ** 2, axis=0))

@@ -39,7 +39,7 @@ _QUIET = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class ChannelModel:
+class ChannelPrior:
     """What a waveform's channels may look like, and how finely interference can be told apart."""
 
     basis: Samples
@@ -76,7 +76,7 @@ class Decisions(NamedTuple):
     trained: Samples
     """The channel as the training showed it."""
     training_blocks: float
-    model: ChannelModel
+    model: ChannelPrior
 
     def fit(self, trust: Floats | None = None) -> "UserFit":
         """The channel over training and data. `trust` weighs the data's blocks."""
@@ -117,7 +117,7 @@ def refit(decisions: Decisions) -> Refit:
     return Refit(runs, powers)
 
 
-def null_others(channel: Samples, rest: Samples, model: ChannelModel) -> Combiner:
+def null_others(channel: Samples, rest: Samples, model: ChannelPrior) -> Combiner:
     """By MVDR. `rest[block, antenna, carrier]` is a sample of what is to be suppressed."""
     beams = None
     if len(channel) > model.most_beams:
@@ -129,7 +129,7 @@ def null_others(channel: Samples, rest: Samples, model: ChannelModel) -> Combine
     return combiner if beams is None else combiner._replace(weights=beams @ combiner.weights)
 
 
-def smooth_under(channel: Samples, rest: Samples, blocks: float, model: ChannelModel) -> Samples:
+def smooth_under(channel: Samples, rest: Samples, blocks: float, model: ChannelPrior) -> Samples:
     """`smooth` a channel that was measured over so many blocks, under the likes of `rest`.
 
     In whitened beams, an interferer cannot make the channel's weak paths pass for noise.

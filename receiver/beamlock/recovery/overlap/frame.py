@@ -1,6 +1,6 @@
 """What a standard supplies: how to find, read and rebuild one user's frame."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 from beamlock.dtypes import Samples
@@ -23,39 +23,24 @@ class Reconstruction(NamedTuple):
 class UserFrame(Protocol):
     """One user's frame, as well as it has been read. It never changes."""
 
-    @property
-    def sample(self) -> int: ...
-
-    @property
-    def found_at(self) -> int:
-        """The sample by which the caller knows it, as first read."""
-
-    @property
-    def stop(self) -> int: ...
+    sample: int
+    stop: int
+    found_at: int
+    """The sample by which the caller knows it, as first read."""
+    packets: int
+    """How many of a listed user's have passed."""
+    passed: bool
+    """Every checksum has, so it is known exactly."""
+    is_mendable: bool
+    """It has failed, and not by its sender's fault."""
+    is_nulled: bool
+    """It was read with interference in mind, and not for white noise."""
+    error_power: float
+    """Of its symbols, against the decisions. Infinite if it has none."""
 
     @property
     def user(self) -> int | None:
         """The listed user who is known to have sent it."""
-
-    @property
-    def packets(self) -> int:
-        """How many of a listed user's have passed."""
-
-    @property
-    def passed(self) -> bool:
-        """Whether every checksum did, so that it is known exactly."""
-
-    @property
-    def is_mendable(self) -> bool:
-        """It has failed, and not by its sender's fault."""
-
-    @property
-    def is_nulled(self) -> bool:
-        """Whether it was read with interference in mind, and not for white noise."""
-
-    @property
-    def error_power(self) -> float:
-        """Of its symbols, against the decisions. Infinite if it has none."""
 
     @property
     def may_hide_another(self) -> bool:
@@ -79,7 +64,7 @@ AnyFrame = TypeVar("AnyFrame", bound=UserFrame)
 class Medium(NamedTuple, Generic[AnyFrame]):
     """Which frames may be on the air, and how to find them."""
 
-    find: Callable[[ReadSamples, range, Sequence[AnyFrame]], list[AnyFrame]]
+    find: Callable[[ReadSamples, range, list[AnyFrame]], list[AnyFrame]]
     """Those that begin in a span and are not among the known ones, each read once."""
     listed_users: float
     """How many there are. Nobody sends two frames at once."""

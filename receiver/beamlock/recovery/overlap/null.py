@@ -1,20 +1,15 @@
 """Read a frame again from its training, nulling by MVDR what is on the air as it begins."""
 
-from typing import Any
-
 from beamlock.recovery.loop import Remedy
-from beamlock.recovery.overlap.state import AnyOverlap, Member
+from beamlock.recovery.overlap.state import AnyMember, AnyOverlap
 
 
-def _is_unnulled(overlap: AnyOverlap) -> Member[Any] | None:
-    for member in overlap.to_mend:
-        if not member.frame.is_nulled and NULL.name not in member.tried:
-            return member
-    return None
+def _is_unnulled(overlap: AnyOverlap) -> AnyMember | None:
+    return next((m for m in overlap.to_mend if not (m.frame.is_nulled or m.was_nulled)), None)
 
 
-def _null(overlap: AnyOverlap, member: Member[Any]) -> AnyOverlap:
-    member.tried[NULL.name] = True
+def _null(overlap: AnyOverlap, member: AnyMember) -> AnyOverlap:
+    member.was_nulled = True
     if overlap.may_work_on(member):
         overlap.offer(member, member.frame.read_again(overlap.reader_for(member)))
     return overlap

@@ -30,8 +30,11 @@ class Member(Generic[AnyFrame]):
     """The version that is out of the residual."""
     is_searched: bool = False
     """The residual under it has been searched since it passed or was first subtracted."""
-    tried: dict[str, object] = field(default_factory=dict)
-    """For each remedy, what it had to go on when it was last tried here."""
+    refitted: int | None = None
+    """The version whose decisions were last refitted."""
+    was_nulled: bool = False
+    cancelled: dict[bool, dict[Any, int]] = field(default_factory=dict)
+    """The versions of the others that were last cancelled for it, with guesses and without."""
 
     def overlaps(self, start: int, stop: int) -> bool:
         return self.frame.sample < stop and start < self.frame.stop
@@ -175,6 +178,7 @@ class Overlap(Generic[AnyFrame]):
         return range(free[0][0], free[-1][1]) if free else range(0)
 
 
+AnyMember = Member[Any]
 AnyOverlap = Overlap[Any]
 
 

@@ -15,7 +15,7 @@ _DC_ROW_SAMPLES = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Stream:
+class ArrayStream:
     """A piece of the array's stream. Windows are [instant, antenna], with zeros beyond it."""
 
     samples: AnySamples
@@ -30,14 +30,14 @@ class Stream:
     def stop(self) -> int:
         return self.first_sample + len(self.samples)
 
-    def until(self, stop: int) -> "Stream":
+    def until(self, stop: int) -> "ArrayStream":
         samples = self.samples[: max(stop - self.first_sample, 0)]
         first, window = self.ready
         count = stop - first - (self.calibrate.margin_samples if self.calibrate else 0)
         ready = first, window[: max(count, 0)]
-        return Stream(samples, self.first_sample, self.calibrate, self.dc_row, ready)
+        return ArrayStream(samples, self.first_sample, self.calibrate, self.dc_row, ready)
 
-    def without_dc(self, offsets: Samples) -> "Stream":
+    def without_dc(self, offsets: Samples) -> "ArrayStream":
         return replace(self, dc_row=np.tile(offsets, _DC_ROW_SAMPLES))
 
     def raw(self, first: int, count: int) -> Samples:

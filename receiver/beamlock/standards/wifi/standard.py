@@ -1,7 +1,6 @@
 """IEEE 802.11 as a `Standard`: each burst gets a first attempt, and then the remedies."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from beamlock.recovery.loop import PASSES_A_FRAME, Budget, recover
 from beamlock.recovery.overlap import OVERLAP_REMEDIES
 from beamlock.recovery.overlap.frame import Medium, ReadSamples
 from beamlock.recovery.overlap.state import Member, Overlap
-from beamlock.recovery.overlap.stream import Stream
+from beamlock.recovery.overlap.stream import ArrayStream
 from beamlock.results import Frame
 from beamlock.standards.standard import FrameSpan, Options
 from beamlock.standards.wifi.addresses import ANY_ADDRESS
@@ -84,13 +83,13 @@ class WifiStandard:
             last = first + self.stretch_samples
             low = max(first - self.before_samples - first_sample, 0)
             own = at_hand(samples[low : max(last + self.after_samples - first_sample, low)])
-            stream = Stream(own, first_sample + low, self._calibrate)
+            stream = ArrayStream(own, first_sample + low, self._calibrate)
             if stream.stop > first and stream.first_sample < last + SAME_FRAME_SAMPLES:
                 with np.errstate(all="ignore"):
                     frames += self._stretch(stream, first, last, options)
         return frames
 
-    def _stretch(self, stream: Stream, start: int, stop: int, options: Options) -> list[Frame]:
+    def _stretch(self, stream: ArrayStream, start: int, stop: int, options: Options) -> list[Frame]:
         background, frames = learn_background(stream, start), []
         if background.dc is not None:
             stream = stream.without_dc(background.dc)
@@ -120,12 +119,10 @@ class WifiStandard:
         if verdicts and not any(verdicts.values()):
             return []
 
-        def find(read: ReadSamples, span: range, known: Sequence[WifiFrame]) -> list[WifiFrame]:
+        def find(read: ReadSamples, span: range, known: list[WifiFrame]) -> list[WifiFrame]:
             seen = [frame.preamble for frame in known]
             new = read_preambles(read, search_span(read, span), seen, nulling=True)
-            return _read(
-                read, [each for each in new if each.sample < burst.span.stop], network, options
-            )
+            return _read(read, [p for p in new if p.sample < burst.span.stop], network, options)
 
         stream = burst.stream.until(settled)
         frames = _read(stream.read, burst.preambles, network, options)

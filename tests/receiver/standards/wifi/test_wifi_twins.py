@@ -77,7 +77,7 @@ def test_smoothness_is_the_mean_likeness_of_neighbouring_carriers():
 
 
 @pytest.mark.parametrize("offset", [0, 3])
-@twin_of(background._levels, background._coherence)
+@twin_of(background._levels)
 def test_the_background_is_measured_around_the_median_dc(offset):
     rng = np.random.default_rng(3)
     probes = normal(rng, 42, 128, 5) + normal(rng, 42, 128, 1) + offset * normal(rng, 5)

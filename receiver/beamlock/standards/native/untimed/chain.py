@@ -20,7 +20,7 @@ from beamlock.recovery.loop import Budget, recover
 from beamlock.recovery.overlap import OVERLAP_REMEDIES
 from beamlock.recovery.overlap.frame import Medium, ReadSamples
 from beamlock.recovery.overlap.state import Overlap
-from beamlock.recovery.overlap.stream import Stream
+from beamlock.recovery.overlap.stream import ArrayStream
 from beamlock.results import Frame
 from beamlock.simd.lanes import LANES
 from beamlock.standards.native.acquisition.confirm import DetectedFrame
@@ -125,31 +125,29 @@ class ChainDecoder:
         """One round, in which each user nulls the others."""
         detections, reach = chain.detections, self._reach(chain)
         low = max(detections[0].start - self.before_samples - chain.first_sample, 0)
-        stream = Stream(chain.samples[low:], chain.first_sample + low, self._calibrate)
+        stream = ArrayStream(chain.samples[low:], chain.first_sample + low, self._calibrate)
         stream = stream.until(detections[-1].start + self.after_samples)
 
-        def find(
-            read: ReadSamples, span: range, known: Sequence[UntimedFrame]
-        ) -> list[UntimedFrame]:
-            start, stop = max(span.start, reach.start), min(span.stop, reach.stop)
+        first, last = detections[0].start - self._margin, detections[-1].start + self._margin
+        window = stream.read(first, last + self._grid.frame_samples - first)
+        stream, taps = replace(stream, ready=(first, window)), self._grid.taps
+
+        def find(read: ReadSamples, span: range, known: list[UntimedFrame]) -> list[UntimedFrame]:
+            start, stop = max(span.start, reach.start), min(span.stop, reach.stop, stream.stop)
             if start >= stop:
                 return []
             first = max(start - self._finder.before_samples, stream.first_sample)
-            window = read(first, min(stop + self._finder.after_samples, stream.stop) - first)
-            return self._read(
-                read, self._residual_finder.find(window, first, start, stop), known, options
+            window = read(
+                first, max(min(stop + self._finder.after_samples, stream.stop) - first, 0)
             )
+            found = self._residual_finder.find(window, first, start, stop)
+            return self._read(read, found, known, options)
 
         reported = range(min(chain.stretch.start, detections[0].start), chain.stretch.stop)
         medium = Medium(find, len(self._grid.users), self._least_gap, reported, options.working_on)
-        nobodys = [
-            range(found.start - self._grid.taps, found.start + self._grid.taps)
-            for found in detections
-            if not found.users
-        ]
-        return Overlap(
-            stream.read, medium, self._read(stream.read, detections, [], options), nobodys
-        )
+        nobodys = [range(f.start - taps, f.start + taps) for f in detections if not f.users]
+        frames = self._read(stream.read, detections, [], options)
+        return Overlap(stream.read, medium, frames, nobodys)
 
     def _read(
         self,

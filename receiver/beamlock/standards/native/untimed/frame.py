@@ -15,7 +15,7 @@ from beamlock.phy.equalized import Equalized
 from beamlock.phy.ofdm import to_samples, to_spectra, whole_vectors
 from beamlock.phy.spatial.beams import noise_floor, strongest_beams
 from beamlock.phy.spatial.combining import band_covariances, combine, mvdr, times_bands
-from beamlock.phy.spatial.single_user import ChannelModel, Decisions, Refit, refit
+from beamlock.phy.spatial.single_user import ChannelPrior, Decisions, Refit, refit
 from beamlock.phy.user_decoder import DecodedUser
 from beamlock.recovery.overlap.frame import ReadSamples, Reconstruction
 from beamlock.results import UserResult
@@ -30,7 +30,8 @@ _BAND_CARRIERS, _MOST_BANDS = 26, 16
 # A large array is reduced to the first, or to the second if there are four carriers for each.
 _BEAMS = 16, 32
 # The frame's covariance knows those who begin after the training block. But it holds the user
-# too, whom a combiner from an inexact channel would null. So it gets only this weight.
+# too, whom a combiner from an inexact channel would null. So it gets only this weight, and
+# every other block will do for it.
 _FRAME_WEIGHT = np.float32(0.02)
 # In noise powers.
 _LOADING = 3.0
@@ -52,7 +53,7 @@ class Separator:
         self.margin_samples = self._find_timing.reach_samples
         carriers, basis = grid.carriers.size, delay_model(grid, grid.taps)[0].T
         bands = max(min(carriers // _BAND_CARRIERS, _MOST_BANDS), 1)
-        self.model = ChannelModel(whole_vectors(basis), bands, _BEAMS[carriers >= 4 * _BEAMS[1]])
+        self.model = ChannelPrior(whole_vectors(basis), bands, _BEAMS[carriers >= 4 * _BEAMS[1]])
         self.to_delays = np.ascontiguousarray(self.model.basis.conj().T)
         self._trainings = whole_vectors(grid.trainings)
 
@@ -74,7 +75,7 @@ class Separator:
         channel = (spectra[0] * training.conj()) @ self.to_delays @ model.basis
         others = band_covariances(spectra[:1] - training * channel, model.edges)
         noise_power = noise_power or self._noise_power(others)
-        mixed = band_covariances(spectra[1:], model.edges) * _FRAME_WEIGHT + others
+        mixed = band_covariances(spectra[:0:-2].copy(), model.edges) * _FRAME_WEIGHT + others
         weights, _ = mvdr(channel, mixed, model.edges, _LOADING * noise_power)
         passed = times_bands(weights.conj(), others, model.edges)
         passed += weights.conj() * np.float32(_UNSEEN_NOISE * noise_power)
@@ -86,9 +87,8 @@ class Separator:
 
     def spectra(self, beams: Samples, cfo: float) -> Samples:
         """Scaled so that a carrier holds x·h, where the mean |h|² is the user's power there."""
-        return to_spectra(
-            self.grid, beams, 0, cfo, self.grid.carriers.size**0.5 / self.grid.fft_size
-        )
+        gain = self.grid.carriers.size**0.5 / self.grid.fft_size
+        return to_spectra(self.grid, beams, 0, cfo, gain)
 
     def decode(self, user: int, symbols: Samples, variance: Floats, cfo: float) -> DecodedUser:
         carriers, decoder = self.grid.carriers.size, self.decoders[user]
@@ -103,7 +103,7 @@ class Separator:
         return float(noise_floor(others.mean(axis=0), free) * carriers / free)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class UntimedFrame:
     """One user's frame of our own waveform. A `UserFrame`."""
 
@@ -123,32 +123,17 @@ class UntimedFrame:
     """The channel as the training block showed it."""
     was_proven: bool = False
     """Chance cannot explain the training that the search found."""
-    is_nulled = True
 
-    @property
-    def sample(self) -> int:
-        return self.timing.start
-
-    @property
-    def stop(self) -> int:
-        return self.timing.start + self.separator.grid.frame_samples
-
-    @property
-    def passed(self) -> bool:
-        return self.reading.decoded.contents is not None
-
-    @property
-    def packets(self) -> int:
-        return int(self.passed)
-
-    @property
-    def is_mendable(self) -> bool:
-        return not (self.passed or self.reading.decoded.is_senders_fault)
-
-    @property
-    def error_power(self) -> float:
-        decoded = self.reading.decoded
-        return decoded.error_power if math.isfinite(decoded.cfo + decoded.error_power) else math.inf
+    def __post_init__(self) -> None:
+        decoded, self.sample, self.is_nulled = self.reading.decoded, self.timing.start, True
+        self.stop = self.sample + self.separator.grid.frame_samples
+        self.passed = decoded.contents is not None
+        self.packets, self.is_mendable = (
+            int(self.passed),
+            not (self.passed or decoded.is_senders_fault),
+        )
+        is_finite = math.isfinite(decoded.cfo + decoded.error_power)
+        self.error_power = decoded.error_power if is_finite else math.inf
 
     @property
     def may_hide_another(self) -> bool:
@@ -171,9 +156,8 @@ class UntimedFrame:
         parts = [combine(spectra[run], combiner.weights) for run, combiner in refit.runs]
         variances = [len(p) / run[1].precisions for p, run in zip(parts, refit.runs, strict=True)]
         variance = np.sum(variances, axis=0) / np.float32(len(spectra))
-        return replace(
-            self, reading=self.separator.decode(self.user, np.vstack(parts), variance, cfo)
-        )
+        reading = self.separator.decode(self.user, np.vstack(parts), variance, cfo)
+        return replace(self, reading=reading)
 
     def rebuild(self) -> list[Reconstruction]:
         """Without the training, unless the user is known to have sent.
@@ -186,9 +170,8 @@ class UntimedFrame:
         decoder = self.separator.decoders[self.user]
         if not (self.passed or self.was_proven or decoder.shows_constellation(decoded)):
             signal[: grid.block_samples] = 0
-        return [
-            Reconstruction(self.sample - RINGING_SAMPLES, signal, grid.taps + 2 * RINGING_SAMPLES)
-        ]
+        taps = grid.taps + 2 * RINGING_SAMPLES
+        return [Reconstruction(self.sample - RINGING_SAMPLES, signal, taps)]
 
     def result(self, with_symbols: bool, cleared: ReadSamples | None = None) -> UserResult:
         """With the samples `cleared` of others, a packet that has passed gives better symbols."""
@@ -206,12 +189,8 @@ class UntimedFrame:
         return self.separator.decoders[self.user].sent(self.reading.decoded)
 
     def _with_spectra(self, spectra: Samples) -> Decisions:
-        sent, variances = self._sent
-        guess = (
-            whole_vectors(np.asarray(sent[1:], np.complex64)),
-            whole_vectors(variances.astype(np.float32)),
-        )
-        return Decisions(spectra[1:], *guess, self.trained, 1.0, self.separator.model)
+        sent, variances = whole_vectors(self._sent[0][1:]), whole_vectors(self._sent[1])
+        return Decisions(spectra[1:], sent, variances, self.trained, 1.0, self.separator.model)
 
     @cached_property
     def _measured(self) -> Equalized:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from beamlock.deferred import at_hand
-from beamlock.dtypes import Floats, Samples, Samples2, Samples3
+from beamlock.dtypes import Floats, Samples, Samples3
 from beamlock.phy.spatial.whitening import gram, whiteners
 from beamlock.phy.training.whitened_beams import without_damage
-from beamlock.recovery.overlap.stream import Stream
+from beamlock.recovery.overlap.stream import ArrayStream
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, power
 from beamlock.simd.maths import lower_median
@@ -50,7 +50,7 @@ class Background(NamedTuple):
     """No sample from here on has gone into it."""
 
 
-def learn_background(stream: Stream, start: int) -> Background:
+def learn_background(stream: ArrayStream, start: int) -> Background:
     """For the stretch at `start`. A stream's first samples have to stand in for its past."""
     first = max(start - LONGEST_FRAME_SAMPLES, stream.first_sample)
     settled = max(start, stream.first_sample + _PROBES * SEGMENT_SAMPLES)
@@ -120,18 +120,8 @@ def _levels(probes: Samples3, step: int) -> tuple[Samples, Floats]:
     return dc.view(np.complex64), powers
 
 
-@kernel
-def _coherence(probe: Samples2) -> float:
+def _coherence(probe: Samples) -> float:
     """The mean of |ρ|² over the pairs of the first few antennas."""
-    antennas, summed = min(probe.shape[1], _PROBED_ANTENNAS), 0.0
-    energies = np.empty(antennas)
-    for one in range(antennas):
-        for other in range(one, -1, -1):
-            product = np.complex64(0)
-            for instant in range(len(probe)):
-                product += probe[instant, one] * probe[instant, other].conjugate()
-            if other == one:
-                energies[one] = product.real + 1e-60
-            else:
-                summed += abs(complex(product)) ** 2 / (energies[one] * energies[other])
-    return summed / max(antennas * (antennas - 1) // 2, 1)
+    powers = np.abs(gram(probe[:, :_PROBED_ANTENNAS])).astype(np.float64)
+    coherences = powers**2 / (np.outer(powers.diagonal(), powers.diagonal()) + 1e-300)
+    return float(coherences.sum() - coherences.trace()) / max(powers.size - len(powers), 1)

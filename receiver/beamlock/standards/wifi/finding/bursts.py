@@ -14,7 +14,7 @@ import numpy as np
 from beamlock.dtypes import Floats
 from beamlock.recovery.overlap.frame import ReadSamples
 from beamlock.recovery.overlap.state import merged
-from beamlock.recovery.overlap.stream import MOST_ENERGY, Stream
+from beamlock.recovery.overlap.stream import MOST_ENERGY, ArrayStream
 from beamlock.standards.wifi.finding.background import SEGMENT_SAMPLES, Background
 from beamlock.standards.wifi.finding.long_training import REACH_SAMPLES, synchronize
 from beamlock.standards.wifi.finding.short_training import (
@@ -45,14 +45,16 @@ _BUSY_SHARE, _BUSY_DEVIATIONS = 0.1, 8.0
 class Burst(NamedTuple):
     """Air that is busy from one pause to the next."""
 
-    stream: Stream
+    stream: ArrayStream
     span: range
     preambles: list[Preamble]
     unexplained: list[range]
     """Where a frame may have begun, since more than noise is on the air that no header explains."""
 
 
-def find_bursts(stream: Stream, background: Background, start: int, stop: int) -> Iterator[Burst]:
+def find_bursts(
+    stream: ArrayStream, background: Background, start: int, stop: int
+) -> Iterator[Burst]:
     """Of the stretch from `start` to `stop`, with the frames that are on the air as it begins."""
     first = max(start, stream.first_sample - stream.first_sample % SEGMENT_SAMPLES)
     first, stop = first - SEGMENT_SAMPLES, min(stop, stream.stop) + SEGMENT_SAMPLES
@@ -101,8 +103,8 @@ def _repeats(sample: int, preamble: Preamble, reach: int) -> bool:
 
 
 def _scan(
-    stream: Stream, background: Background, start: int, stop: int
-) -> tuple[Stream, list[Candidate], list[range]]:
+    stream: ArrayStream, background: Background, start: int, stop: int
+) -> tuple[ArrayStream, list[Candidate], list[range]]:
     """The candidates and the busy spans, from `start` to `stop`: whole segments.
 
     The stream keeps the window, so that reading a frame there costs nothing.
@@ -129,7 +131,7 @@ def _scan(
     return stream, candidates, list(map(range, edges[::2], edges[1::2]))
 
 
-def _look_back(stream: Stream, background: Background, stop: int) -> list[Candidate]:
+def _look_back(stream: ArrayStream, background: Background, stop: int) -> list[Candidate]:
     """The last candidates since the air was last quiet."""
     found: list[Candidate] = []
     earliest, reach = stop - LOOK_BACK_SAMPLES, _FIRST_LOOK_BACK_SAMPLES

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from beamlock.phy.spatial.single_user import ChannelModel
+from beamlock.phy.spatial.single_user import ChannelPrior
 from beamlock.standards.wifi.ppdu.carriers import FFT_SIZE, NUMBERS, Carriers
 
 MOST_BEAMS = 16
@@ -21,8 +21,8 @@ _PROFILE = np.exp(-np.where(_DELAYS < 0, -2 * _DELAYS, _DELAYS / 3))
 
 
 @cache
-def channel_model(carriers: Carriers) -> ChannelModel:
+def channel_model(carriers: Carriers) -> ChannelPrior:
     paths = np.exp(-2j * np.pi * np.outer(NUMBERS[carriers.active], _DELAYS) / FFT_SIZE)
     basis = np.zeros((carriers.active.size, FFT_SIZE), np.complex64)
     basis[:, carriers.active] = np.linalg.svd(paths * _PROFILE**0.5)[0].T
-    return ChannelModel(basis, _BANDS, MOST_BEAMS)
+    return ChannelPrior(basis, _BANDS, MOST_BEAMS)
