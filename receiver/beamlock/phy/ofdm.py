@@ -13,7 +13,7 @@ from beamlock.simd.fft import fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES
 from beamlock.simd.maths import fill_rotation
-from beamlock.simd.memory import load, store, transpose
+from beamlock.simd.memory import broadcast, load, store, transpose
 
 Number = TypeVar("Number", np.float32, np.complex64)
 
@@ -70,10 +70,8 @@ def _transform(
     columns = spectra.reshape(-1, spectra.shape[2])
     ramp, phases = np.empty(size, np.complex64), np.zeros(LANES, np.complex64)
     fill_rotation(ramp, -cfo)
-    rows, gathered = (
-        np.empty((size, 2, LANES), np.float32),
-        np.zeros((size, 2 * LANES), np.complex64),
-    )
+    rows = np.empty((size, 2, LANES), np.float32)
+    gathered = np.zeros((size if antennas % LANES else 0, 2 * LANES), np.complex64)
     tile, turned = np.empty((LANES, 2, LANES), np.float32), np.empty((LANES, 2, LANES), np.float32)
     for column in range(0, len(columns), LANES):
         lane, at, count, lanes = 0, 0, 0, min(LANES, len(columns) - column)
@@ -100,8 +98,7 @@ def _transform(
         fft(rows, twiddles)
         for at in range(0, slots.size, LANES):
             for k in range(LANES):
-                value = load(rows, slots[min(at + k, slots.size - 1)])
-                store(value * (1.0 if at + k < slots.size else 0.0), tile, k)
+                store(load(rows, slots[at + k]) if at + k < slots.size else broadcast(0j), tile, k)
             for part in range(0, 2 * LANES, LANES):
                 transpose(tile, part, 2 * LANES, LANES, turned, part, 2 * LANES)
             for lane in range(lanes):

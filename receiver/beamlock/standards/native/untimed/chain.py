@@ -163,8 +163,8 @@ class ChainDecoder:
                 if options.working_on(found.start):
                     noise_power = tried[0].noise_power if tried else None
                     cfo = found.users[user]
-                    frame = self._separate(read, user, found.start, cfo, noise_power)
-                    tried.append(replace(frame, was_proven=user in found.proven))
+                    tried.append(self._separate(read, user, found.start, cfo, noise_power))
+                    tried[-1].was_proven = user in found.proven
         frames: list[UntimedFrame] = []
         for frame in sorted(tried, key=lambda frame: (not frame.passed, frame.error_power)):
             if frame.user not in self._users_near(frame.sample, frames):

@@ -145,7 +145,8 @@ class UntimedFrame:
 
     def read_again(self, read: ReadSamples) -> "UntimedFrame":
         again = self.separator(read, self.user, self.found_at, self.timing.cfo)
-        return replace(again, was_proven=self.was_proven)
+        again.was_proven = self.was_proven
+        return again
 
     def decisions(self) -> Decisions:
         """The whole frame has shown the CFO better than the training did."""
@@ -201,7 +202,9 @@ class UntimedFrame:
         power = float(np.vdot(taps, taps).real) / (separator.antennas * separator.grid.fft_size)
         snr_db = 10 * math.log10(power / (self.noise_power + 1e-30) + 1e-12)
         direction = separator.shape.directions(np.ascontiguousarray(taps[None]))[0]._asdict()
-        return replace(self.reading.equalized, cfo=self.timing.cfo, snr_db=snr_db, **direction)
+        for name, value in (*direction.items(), ("cfo", self.timing.cfo), ("snr_db", snr_db)):
+            setattr(self.reading.equalized, name, value)
+        return self.reading.equalized
 
 
 def is_disturbed(snr_db: float | None, sinr_db: float | None, antennas: int, users: int) -> bool:

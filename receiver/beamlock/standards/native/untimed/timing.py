@@ -12,7 +12,7 @@ import numpy as np
 from beamlock.dtypes import Doubles, Floats3, Samples, Samples1, Samples2, Samples3
 from beamlock.phy.grid import ResourceGrid
 from beamlock.phy.ofdm import whole_vectors
-from beamlock.phy.spatial.whitening import gram, whiteners
+from beamlock.phy.spatial.whitening import whiteners
 from beamlock.phy.training.timing import window_offset
 from beamlock.simd.fft import fft, inverse_fft, slot_of, twiddle_factors
 from beamlock.simd.jit import kernel
@@ -88,11 +88,14 @@ class TimingEstimator:
         block = whole_vectors(block)
         lags = np.empty((2, *block.shape), np.complex64)
         _correlate(block, cfo, self._matched[user], twiddle_factors(size), self._work, lags)
-        beyond = lags[:1, taps:, :beams]
-        whitener = whiteners(gram(beyond), 0.0)[0] * np.float32((size - taps) ** 0.5)
-        white, slopes = lags[0, :, :beams] @ whitener, lags[1, :taps, :beams] @ whitener
-        sinr = np.vecdot(white.view(np.float32), white.view(np.float32))
-        step = float(np.vdot(white[:taps], slopes).real / sinr[:taps].sum()) * 3 / math.pi**2
+        rows = lags.reshape(2 * size, -1)[: size + taps, :beams]
+        beyond = rows[taps:size]
+        white = rows @ whiteners((beyond.conj().T @ beyond)[None], 0.0)[0]
+        sinr = np.square(white[:size].view(np.float32)) @ np.full(
+            2 * beams, size - taps, np.float32
+        )
+        own = white[:taps]
+        step = float(np.vdot(own, white[size:]).real / np.vdot(own, own).real) * 3 / math.pi**2
         step = min(max(step, -_LARGEST_STEP), _LARGEST_STEP) if math.isfinite(step) else 0.0
         # By chance a lag's SINR is the sum of one exponential for each beam.
         return step, np.subtract(sinr, beams, dtype=np.float64)
