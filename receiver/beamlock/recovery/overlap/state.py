@@ -14,6 +14,8 @@ from beamlock.recovery.overlap.frame import AnyFrame, Medium, ReadSamples
 from beamlock.recovery.overlap.residual import Residual
 
 _LEAST_PROGRESS = 0.7
+# A frame in nothing but noise has no better remedy to wait for.
+_LEAST_PROGRESS_ALONE = 0.97
 # With more error power than this, taking a frame's guesses out would add more than it removes.
 _MOST_GUESS_ERROR = 0.5
 
@@ -148,7 +150,9 @@ class Overlap(Generic[AnyFrame]):
         has_gained = frame.passed or frame.packets > old.packets
         if has_gained or is_cleaner or frame.error_power < old.error_power:
             member.frame = frame
-            member.version += has_gained or frame.error_power < _LEAST_PROGRESS * old.error_power
+            is_alone = not (frame.is_nulled or self.neighbours(member))
+            least = _LEAST_PROGRESS_ALONE if is_alone else _LEAST_PROGRESS
+            member.version += has_gained or frame.error_power < least * old.error_power
             member.is_searched &= not frame.passed
             self._review()
 
