@@ -35,8 +35,8 @@ class Member(Generic[AnyFrame]):
     refitted: int | None = None
     """The version whose decisions were last refitted."""
     was_nulled: bool = False
-    cancelled: dict[bool, dict[Any, int]] = field(default_factory=dict)
-    """The versions of the others that were last cancelled for it, with guesses and without."""
+    cancelled: dict[Any, int] = field(default_factory=dict)
+    """The versions of the others that were last cancelled for it."""
 
     def overlaps(self, start: int, stop: int) -> bool:
         return self.frame.sample < stop and start < self.frame.stop

@@ -14,8 +14,8 @@ from beamlock.standards.wifi.finding.short_training import (
 from beamlock.standards.wifi.reading.channel_model import MOST_BEAMS
 
 _HOP_SAMPLES = 128
-# A hop is whitened by four earlier ones. Two are skipped, or a frame would suppress its own start.
-_LEARNT_HOPS, _SKIPPED_HOPS = 4, 2
+# A hop is whitened by four earlier ones. One is skipped, or a frame would suppress its own start.
+_LEARNT_HOPS, _SKIPPED_HOPS = 4, 1
 # The frame's own start counts this much in its whitener, in case nothing came before it.
 _OWN_WEIGHT = np.float32(1e-4)
 
@@ -39,12 +39,14 @@ def search_span(read: ReadSamples, span: range) -> list[Candidate]:
         return found
     window, beams = in_beams(window)
     parts = window.reshape(lead + hops, _HOP_SAMPLES, -1)
-    grams = gram(parts[:-_SKIPPED_HOPS])
-    filters = whiteners(np.sum([grams[at : at + hops] for at in range(_LEARNT_HOPS)], axis=0), 0.0)
-    whitened = (parts[lead:] @ filters).reshape(hops * _HOP_SAMPLES, -1)
-    for sample, cfo, _ in find_candidates(whitened, span.start)[0]:
-        whitener = filters[(sample - span.start) // _HOP_SAMPLES + 1]
-        found.append(Candidate(sample, cfo, whitener if beams is None else beams @ whitener))
+    grams = gram(parts)
+    earlier = np.sum([grams[at : at + hops] for at in range(_LEARNT_HOPS)], axis=0)
+    # What has only just begun is not in those. A hop's own covariance brings it down to the frame.
+    for filters in (whiteners(earlier, 0.0), whiteners(grams[lead:], 0.0)):
+        whitened = (parts[lead:] @ filters).reshape(hops * _HOP_SAMPLES, -1)
+        for sample, cfo, _ in find_candidates(whitened, span.start)[0]:
+            whitener = filters[(sample - span.start) // _HOP_SAMPLES + 1]
+            found.append(Candidate(sample, cfo, whitener if beams is None else beams @ whitener))
     return found
 
 
