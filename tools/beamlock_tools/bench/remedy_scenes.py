@@ -54,9 +54,8 @@ def remedy_scenes() -> dict[str, tuple[str, Scene]]:
         "refit": ("−2 dB", lab_scene(snr_db=-2)),
         "tones": ("leaks at −18 dBc, no code", replace(fading, senders=leaking)),
         "outliers": ("fades, no code", fading),
-        "overlap_refit": ("802.11, a tone", troubles["802.11, tone"][0]),
+        "overlap_refit": ("802.11, a stranger", troubles["802.11, one unlisted"][1]),
         "overlap_cancel": ("4 untimed users on 4 antennas", full),
-        "overlap_null": ("802.11 at 36 Mbit/s, a tone", troubles["802.11, tone"][6]),
+        "overlap_null": ("802.11 at 36 Mbit/s, Bluetooth", troubles["802.11, loud Bluetooth"][3]),
         "overlap_search": ("802.11, Bluetooth", troubles["802.11, loud Bluetooth"][0]),
-        "overlap_cancel_guesses": ("802.11, a stranger", troubles["802.11, one unlisted"][1]),
     }
