@@ -17,7 +17,7 @@ from beamlock.simd.jit import kernel
 from beamlock.simd.lanes import LANES, power
 from beamlock.simd.maths import lower_median
 from beamlock.simd.memory import broadcast, load, store, total
-from beamlock.standards.wifi.finding.short_training import BLOCK_SAMPLES, LARGEST_POWER
+from beamlock.standards.wifi.finding.short_training import LARGEST_POWER
 from beamlock.standards.wifi.finding.whitened_search import in_beams
 from beamlock.standards.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES
 
@@ -32,6 +32,8 @@ _LEAST_DC = 2.0
 _COLOURED = 0.06
 # A tone 2 dB under the noise repeats this share of the power. Noise does once in a million probes.
 _TONAL = 0.33
+# Half the short training's period, so that a probe which falls on one shows no tone.
+_TONE_LAG = 8
 _PROBED_ANTENNAS = 8
 
 
@@ -68,7 +70,7 @@ def learn_background(stream: ArrayStream, start: int) -> Background:
     probe = probes[quietest * step] - dc
     if _coherence(probe) > _COLOURED:
         whitener = _whitener(probes[::step] - dc)
-    period = abs(np.vdot(probe[:-BLOCK_SAMPLES], probe[BLOCK_SAMPLES:]))
+    period = abs(np.vdot(probe[:-_TONE_LAG], probe[_TONE_LAG:]))
     has_interferer = whitener is not None or period > _TONAL * np.vdot(probe, probe).real
     level = float(powers[quietest])
     return Background(dc if dc.any() else None, level, whitener, bool(has_interferer), settled)
