@@ -29,7 +29,6 @@ def test_the_receivers_modules_import_in_no_circle():
     graph = grimp.build_graph("beamlock", cache_dir=None)
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     imports["beamlock.standards"] |= {f"{package}.description" for package in PACKAGES.values()}
-    imports["beamlock.simd.jit.kernels"].discard("beamlock")  # It asks only where the files are.
     assert len(imports["beamlock.receiver"]) > 3
     graphlib.TopologicalSorter(imports).prepare()
 

@@ -167,14 +167,18 @@ def _regularize(bands: Samples3, snapshots: float) -> float:
     In white noise, nulling the chance structure of a covariance costs up to a decibel.
     """
     count, beams, _ = bands.shape
-    whole, distance, trace = bands.sum(axis=0) / np.float32(count), 0.0, 0.0
+    whole, distance, trace = np.zeros((beams, beams), np.complex64), 0.0, 0.0
+    for band in range(count):
+        for i in range(beams):
+            for j in range(beams):
+                whole[i, j] += bands[band, i, j] * np.float32(1 / count)
     for i in range(beams):
         trace += whole[i, i].real
         for j in range(beams):
             scale = 1 / (float(whole[i, i].real) * float(whole[j, j].real) + 1e-70) ** 0.5
             for band in range(count):
-                apart = bands[band, i, j] * scale - (i == j)
-                distance += apart.real**2 + apart.imag**2
+                real = bands[band, i, j].real * scale - (i == j)
+                distance += real * real + (bands[band, i, j].imag * scale) ** 2
     is_white = distance < _COLOURED * count * beams**2 / snapshots
     borrowed = np.float32(min(_BORROWED * beams / snapshots, 1.0))
     for band in range(count):

@@ -12,7 +12,6 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.extending import register_jitable
 
-import beamlock
 from beamlock import cache
 from beamlock.simd.jit.compilers import compile_all
 from beamlock.simd.jit.fingerprint import fingerprint, reached
@@ -96,7 +95,7 @@ def require(*kernels: Callable[..., Any]) -> None:
 
 def require_all() -> None:
     """Every kernel of the receiver, whatever the set-up."""
-    package = Path(beamlock.__file__).parent
+    package = Path(cache.__file__).parent
     for path in sorted(package.rglob("*.py")):
         if re.search(rb"^@(optional_)?kernel$", path.read_bytes(), re.MULTILINE):
             import_module(".".join(path.relative_to(package.parent).with_suffix("").parts))
@@ -105,7 +104,7 @@ def require_all() -> None:
 
 def subkernel(function: Function) -> Function:
     """A function that only kernels call. It is compiled with them, for the types that they give."""
-    return cast(Function, register_jitable(no_cfunc_wrapper=True, **OPTIONS)(function))
+    return cast(Function, register_jitable(**OPTIONS)(function))
 
 
 def load_kernels(progress: Progress = lambda _: None) -> int:

@@ -21,6 +21,7 @@ from numba.core.compiler import Flags
 from numba.core.environment import Environment
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
+from numba.core.runtime.context import NRTContext
 from numba.extending import intrinsic
 
 from beamlock.simd.jit.signature import fits
@@ -58,6 +59,24 @@ def become_compiler() -> None:
         isinstance(other, Flags) and inherited(own) == inherited(other)
     )
     Flags.__hash__ = lambda _: 0
+    # These only leave out code that LLVM would throw away.
+    type(cpu_target.target_context).create_cfunc_wrapper = lambda *_: None
+    NRTContext.get_meminfos = _reference_counts
+
+
+def _reference_counts(nrt: Any, builder: Any, kind: Any, value: Any) -> list[tuple[Any, Any]]:
+    """Those within a value. Numba's own way emits code to reach every number in it."""
+    model = nrt._context.data_model_manager[kind]
+    found = [(kind, model.get_nrt_meminfo(builder, value))] if model.has_nrt_meminfo() else []
+    for member, get in model.traverse(builder):
+        if _is_counted(member):
+            found += _reference_counts(nrt, builder, member, get(value))
+    return found
+
+
+@cache
+def _is_counted(kind: Any) -> bool:
+    return bool(cpu_target.target_context.data_model_manager[kind].contains_nrt_meminfo())
 
 
 def is_linked(function: FunctionType) -> bool:
@@ -92,7 +111,7 @@ def linked_call(argument_types: tuple[Any, ...], key: str) -> Any:
 
 def optimized(function: FunctionType, argument_types: tuple[Any, ...], key: str) -> tuple[Any, Any]:
     """The LLVM module, whose only public symbols are named after `key`, and its Python objects."""
-    dispatcher = numba.njit(argument_types, nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    dispatcher = numba.njit(argument_types, nogil=True, **OPTIONS)(function)
     result = dispatcher.overloads[argument_types]
     if result.library.has_dynamic_globals:
         raise TypeError(f"{function.__name__} uses an address, which no other process can")
