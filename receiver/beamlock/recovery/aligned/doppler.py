@@ -127,7 +127,8 @@ class _TapFilter:
 
     def __init__(self, basis: Samples, first: ChannelFit) -> None:
         taps = first.taps.swapaxes(1, 2)
-        strengths, self._directions = np.linalg.eigh(taps @ taps.conj().swapaxes(1, 2))
+        self._directions, singular, _ = np.linalg.svd(taps, full_matrices=False)
+        strengths = singular**2
         self._to_directions = self._directions.conj().swapaxes(1, 2)
         self._to_carriers, self._to_delays = np.ascontiguousarray(basis.T), basis.conj()
         self._noise = noise = _DECISION_NOISE * first.noise_power
@@ -151,7 +152,7 @@ class _TapFilter:
     def predict(self, blocks: float) -> float:
         """Go on by so many. Returns the power that the error adds at one antenna."""
         self._trend = predict(self._trend, float(blocks), 0.0, self._wander)
-        return float(self._trend.variance.sum() / (len(self._to_delays) * self._wander.shape[1]))
+        return float(self._trend.variance.sum() / len(self._to_delays) / self._directions.shape[1])
 
     def update(self, surprise: Samples) -> Samples:
         """From what a block shows beyond `channels`, to how they change."""
