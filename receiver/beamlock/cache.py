@@ -1,7 +1,8 @@
 """The cache folder: compiled kernels and FFT plans, kept between runs.
 
-An entry is one file, named by a key that says all that it depends on. It holds no path and no
-time, so the folder can be copied anywhere. What does not match its checksum is a miss.
+An entry is one file, named by a key: a word, a dash, and 32 hexadecimal digits that hash all that
+it depends on. It holds no path and no time, so the folder can be copied anywhere. What does not
+match its checksum is a miss.
 """
 
 import atexit
@@ -24,8 +25,9 @@ _DAY_S = 86_400.0
 _UNUSED_S = 30 * _DAY_S
 # Room for the kernels of some twenty releases or processors.
 _MOST_BYTES = 64_000_000
-# What releases before this format left in the folder.
-_OLDER_FORMATS = ("kernels-" + "[0-9a-f]" * 8, "fftw-wisdom*")
+# Entries and their drafts, and the folders of Numba's that earlier releases left. The user may
+# have named a folder that holds other things too.
+_OURS = (f"{_ENTRIES}/*-{'[0-9a-f]' * 32}*", f"kernels-{'[0-9a-f]' * 8}")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 # Compiling everything takes less on a slow machine, so a longer holder has been suspended.
 _MOST_WAIT_S, _POLL_S = 300.0, 0.05
@@ -112,7 +114,7 @@ def prune() -> None:
     """Remove what has not been used for a month, and the oldest of what is too much."""
     folder, now, room = cache_folder(), time.time(), _MOST_BYTES
     found = []
-    for pattern in (f"{_ENTRIES}/*", *_OLDER_FORMATS):
+    for pattern in _OURS:
         for path in folder.glob(pattern):
             with suppress(OSError):  # Another process may be pruning too.
                 found.append((path.stat().st_mtime, path.stat().st_size, path))

@@ -5,12 +5,15 @@ import shutil
 import subprocess
 import sys
 import time
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 from beamlock import cache
 from beamlock.simd.columns import product
+from beamlock.simd.jit.fingerprint import fingerprint
+from beamlock.simd.jit.signature import declared_types
 
 CALLEE = """
 import numpy as np
@@ -145,25 +148,49 @@ def test_an_entry_that_cannot_be_written_is_a_warning_and_leaves_no_draft(folder
 
 
 def test_pruning_keeps_what_is_in_use_and_what_is_not_ours(folder, monkeypatch):
-    (folder.parent / "kernels-0123abcd").mkdir()
-    (folder.parent / "notes").touch()
-    for name in ("used", "unused", "older", "newer"):
-        cache.write_entry(name, bytes(1000))
-    days = {"v1/used": 40, "v1/unused": 40, "v1/older": 3, "v1/newer": 2}
-    for name, age in (days | {"kernels-0123abcd": 40, "notes": 40}).items():
-        os.utime(folder.parent / name, (time.time() - age * 86_400,) * 2)
-    cache.read_entry("used")
+    keys = used, _, older, newer = [f"kernel-{n:032x}" for n in range(4)]
+    for key in keys:
+        cache.write_entry(key, bytes(1000))
+    ages = {folder / key: days for key, days in zip(keys, (40, 40, 3, 2), strict=True)}
+    for other in ("kernels-0123abcd", "notes", "v1/mine"):
+        (folder.parent / other).mkdir()
+        ages[folder.parent / other] = 40
+    for path, days in ages.items():
+        os.utime(path, (time.time() - days * 86_400,) * 2)
+    cache.read_entry(used)
     cache.prune()
-    assert {path.name for path in folder.parent.rglob("*")} == {
-        "v1",
-        "used",
-        "older",
-        "newer",
-        "notes",
-    }
+    left = {path.name for path in folder.parent.rglob("*")}
+    assert left == {"v1", "notes", "mine", used, older, newer}
     monkeypatch.setattr(cache, "_MOST_BYTES", 2500)
     cache.prune()
-    assert {path.name for path in folder.iterdir()} == {"used", "newer"}
+    assert {path.name for path in folder.iterdir()} == {"mine", used, newer}
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("step: float; top: float", "top: float; step: float"),
+        ("(1, 2), (3,)", "(1,), (2, 3)"),
+        ("less(a, b):\n    return a - b", "less(b, a):\n    return b - a"),
+    ],
+)
+def test_a_change_that_leaves_the_bytecode_alone_still_changes_the_key(old, new):
+    source = """
+class Pair(NamedTuple):
+    step: float; top: float
+A, B = (1, 2), (3,)
+def less(a, b):
+    return a - b
+def f(pair: Pair) -> float:
+    return less(a=pair.step, b=len(A) - len(B))
+"""
+
+    def key(text):
+        names = {"NamedTuple": NamedTuple, "__name__": "ours"}
+        exec(text, names)
+        return fingerprint(names["f"], tuple(declared_types(names["f"]).values()))
+
+    assert key(source) == key(source) != key(source.replace(old, new))
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ and the compiler. Comments, paths and times are no part of it.
 
 import hashlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -42,7 +42,7 @@ def _compiler() -> str:
 
 def fingerprint(function: FunctionType, argument_types: object) -> str:
     functions = [function, *(_inner(each) for each in reached(function))]
-    parts = _compiler(), argument_types, function.__annotations__["return"] is None
+    parts = _compiler(), _of(argument_types), function.__annotations__["return"] is None
     return hashlib.sha256(repr((parts, list(map(_body, functions)))).encode()).hexdigest()[:32]
 
 
@@ -62,7 +62,7 @@ def _used(function: FunctionType) -> list[Any]:
     # What it may take from a module of ours, as in `tracking.WEIGHT`.
     ours = [vars(each) for each in used if isinstance(each, ModuleType) and _is_ours(each)]
     used += [module[name] for module in ours for name in names if name in module]
-    return [each for value in used for each in (value if type(value) is tuple else [value])]
+    return used
 
 
 @cache
@@ -70,15 +70,17 @@ def reached(function: FunctionType) -> list[Any]:
     """All of ours that it calls, directly or not, each after what that calls."""
     seen, called = {function}, []
 
-    def visit(caller: FunctionType) -> None:
-        for value in _used(caller):
+    def visit(values: Iterable[Any]) -> None:
+        for value in values:
             inner = _inner(value)
-            if isinstance(inner, FunctionType) and _is_ours(inner) and inner not in seen:
+            if isinstance(value, tuple):
+                visit(value)
+            elif isinstance(inner, FunctionType) and _is_ours(inner) and inner not in seen:
                 seen.add(inner)
-                visit(inner)
+                visit(_used(inner))
                 called.append(value)
 
-    visit(function)
+    visit(_used(function))
     return called
 
 
@@ -86,7 +88,7 @@ def reached(function: FunctionType) -> list[Any]:
 def _body(function: FunctionType) -> str:
     """Its bytecode and the values that it uses, with functions only by name."""
     bodies = [
-        (code.co_code, code.co_consts, code.co_names, code.co_argcount)
+        (code.co_code, code.co_consts, code.co_names, code.co_varnames[: code.co_argcount])
         for code in _codes(function.__code__)
     ]
     text = _of((bodies, _used(function), function.__defaults__))
@@ -106,8 +108,10 @@ def _is_ours(value: Any) -> bool:
 
 
 def _of(value: Any) -> str:
+    if isinstance(value, numba.types.BaseTuple):  # Its text leaves out the names of its fields.
+        return _of((getattr(value, "fields", ()), value.types))
     if isinstance(value, tuple | list):
-        return f"{type(value).__name__}({', '.join(map(_of, value))})"
+        return f"{_of(type(value))}({', '.join(map(_of, value))})"
     if isinstance(value, set | frozenset | dict):
         return repr(sorted(map(_of, value.items() if isinstance(value, dict) else value)))
     if isinstance(value, np.ndarray):
