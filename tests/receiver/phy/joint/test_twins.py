@@ -25,7 +25,7 @@ from beamlock.phy.training.whitened_beams import WhitenedBeams
 from beamlock.recovery.aligned.whiten import whitened
 from beamlock.simd.fft import slot_of
 from beamlock.simd.memory import complex_lanes
-from beamlock.standards.native.acquisition.search import SegmentSearch, _correlate
+from beamlock.standards.native.acquisition.search import SectionSearch, _correlate
 from beamlock.standards.native.layout import Layout, layout_of
 from beamlock_tools.simulator import bench_top_config, paper_config
 from support.signals import add_frame, from_lanes, noise, to_lanes
@@ -223,7 +223,7 @@ def test_the_search_matches_a_direct_correlation():
     samples = noise(13, 512, 4)
     add_frame(samples, config, 0, 200, noise(14, 3, 4))
     law = NullDistribution(LAYOUT, 10)
-    evidence = SegmentSearch(config, LAYOUT, law)(samples, np.arange(1))[0]
+    evidence = SectionSearch(config, LAYOUT, law)(samples, np.arange(1))[0]
     spectra = from_lanes(WhitenedBeams(LAYOUT, 4, 512, 0.1)(samples))[slot_of(512)]
     beams = np.fft.ifft(spectra, axis=0, norm="ortho")
     training = LAYOUT.to_time(LAYOUT.training(0))

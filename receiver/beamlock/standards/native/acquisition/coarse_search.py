@@ -20,15 +20,15 @@ LEAST_ANTENNAS = LANES
 class CoarseSearch:
     """Correlates one vector of antennas, as they are, with the sum of all users' training."""
 
-    def __init__(self, config: Config, layout: Layout, segment_instants: int) -> None:
+    def __init__(self, config: Config, layout: Layout, section_instants: int) -> None:
         self._size, self._taps = config.waveform.fft_size, config.taps
         everyone = np.sum([layout.training(user.id) for user in config.users], axis=0)
         # Half a carrier off, a correlation still has 40% of its power.
         reach = math.ceil(config.sync.max_cfo - 0.5)
         cfos = np.arange(-reach, reach + 1, dtype=float)
-        self._matched = matched_spectra(layout.to_time(everyone[None]), cfos, segment_instants)[0]
+        self._matched = matched_spectra(layout.to_time(everyone[None]), cfos, section_instants)[0]
         self._matched[:, 0] = 0  # a radio's DC
-        self._work = complex_lanes(2, segment_instants)
+        self._work = complex_lanes(2, section_instants)
         require(_best_window)
 
     def __call__(self, samples: AnySamples, first: int, count: int) -> int:

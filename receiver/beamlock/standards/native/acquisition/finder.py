@@ -1,7 +1,7 @@
 """Finds the frames of a stretch of time, with no hint of timing, noise power or who is sending.
 
-The gate says where a frame may begin, a loose search proposes instants there, and a test of that
-one block confirms and places each.
+The energy detector says where a frame may begin, a loose search proposes instants there, and a
+test of that one block confirms and places each.
 """
 
 from operator import attrgetter
@@ -15,7 +15,7 @@ from beamlock.dtypes import Floats, Samples
 from beamlock.standards.native.acquisition.coarse_search import LEAST_ANTENNAS, CoarseSearch
 from beamlock.standards.native.acquisition.confirm import Confirmer, DetectedFrame
 from beamlock.standards.native.acquisition.energy_detector import EnergyDetector
-from beamlock.standards.native.acquisition.search import SegmentSearch, standing_out
+from beamlock.standards.native.acquisition.search import SectionSearch, standing_out
 from beamlock.standards.native.layout import layout_of
 
 # Each stretch must find its first frame unaided, but a frame may have to wait for its stretch's
@@ -39,7 +39,7 @@ class FrameFinder:
         layout = layout_of(config)
         self._read, self._gate = WindowReader(config), EnergyDetector(config)
         self._confirmer = Confirmer(config, layout)
-        self._search = SegmentSearch(config, layout, self._confirmer.law)
+        self._search = SectionSearch(config, layout, self._confirmer.law)
         self._coarse_search = (
             CoarseSearch(config, layout, self._search.instants)
             if self._antennas >= LEAST_ANTENNAS
@@ -80,7 +80,7 @@ class FrameFinder:
             while (cursor := max(walk.cursor, min(walk.free_from))) < run.stop:
                 walk.cursor, due, walk.due = cursor, walk.due, None
                 if due is None or cursor > due or not self._take_whole(walk, due, reach=1):
-                    self._search_segment(walk, run.stop)
+                    self._search_section(walk, run.stop)
         slack = 2 * self._taps
         found = [each for each in walk.found if start - slack <= each.start < stop]
         return sorted(found, key=attrgetter("start"))
@@ -104,7 +104,7 @@ class FrameFinder:
             walk, walk.cursor + coarse_search(walk.samples, first, count) - first, self._taps
         )
 
-    def _search_segment(self, walk: "_Walk", stop: int) -> None:
+    def _search_section(self, walk: "_Walk", stop: int) -> None:
         origin, span, size = walk.cursor, self._peak_span, self._waveform.fft_size
         waits = [free_from - origin for free_from in walk.free_from]
         users = np.array([k for k, wait in enumerate(waits) if wait < self._search.positions])
@@ -139,9 +139,9 @@ class FrameFinder:
         walk.cursor = origin + min(limit, first)
 
     def _usable(self, last_end: int) -> int:
-        """How many of a segment's positions count: the band falling silent begins a new one.
+        """How many of a section's positions count: the band falling silent begins a new one.
 
-        A loud frame in the same segment would drown a much weaker one that follows it.
+        A loud frame in the same section would drown a much weaker one that follows it.
         """
         return last_end if 0 < last_end < self._search.positions else self._search.positions
 

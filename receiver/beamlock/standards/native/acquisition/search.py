@@ -1,4 +1,4 @@
-"""Every user's evidence at every instant of a segment, by fast correlation."""
+"""Every user's evidence at every instant of a section, by fast correlation."""
 
 import numpy as np
 
@@ -24,12 +24,12 @@ from beamlock.standards.native.layout import Layout
 
 # Of the mean. It hides the ringing that filtering a loud burst leaves in the quiet around it.
 _LEAST_POWER = 1e-3
-# Four blocks waste a quarter on overlap. Longer segments fall out of the cache.
-_SEGMENT_BLOCKS, _LEAST_INSTANTS = 4, 512
+# Four blocks waste a quarter on overlap. Longer sections fall out of the cache.
+_SECTION_BLOCKS, _LEAST_INSTANTS = 4, 512
 
 
 def matched_spectra(blocks: Samples, cfos: Doubles, instants: int) -> Samples:
-    """[row, trial CFO, slot]: what correlates a segment with `blocks[row, instant]`."""
+    """[row, trial CFO, slot]: what correlates a section with `blocks[row, instant]`."""
     size = blocks.shape[1]
     cycles = np.outer(cfos, np.arange(size) / size)
     expected = blocks[:, None] * np.exp(2j * np.pi * cycles).astype(np.complex64)
@@ -37,12 +37,12 @@ def matched_spectra(blocks: Samples, cfos: Doubles, instants: int) -> Samples:
     return np.ascontiguousarray(matched[..., bin_at(instants)], np.complex64)
 
 
-class SegmentSearch:
+class SectionSearch:
     """Scores the first `positions` instants of `instants` samples as the start of an FFT window."""
 
     def __init__(self, config: Config, layout: Layout, law: NullDistribution) -> None:
         size = config.waveform.fft_size
-        self.instants = max(_LEAST_INSTANTS, _SEGMENT_BLOCKS * size)
+        self.instants = max(_LEAST_INSTANTS, _SECTION_BLOCKS * size)
         self.positions = self.instants - size - config.taps
         self._size, self._taps, self._variance = size, config.taps, law.variance
         self._beams = WhitenedBeams(
@@ -56,10 +56,10 @@ class SegmentSearch:
         self._work = complex_lanes(self.instants)
         self._to_share = real_lanes(self.positions)
 
-    def __call__(self, segment: Samples, users: Indices) -> Floats:
+    def __call__(self, section: Samples, users: Indices) -> Floats:
         """[user, position], at each one's best trial CFO; 0 for those not in `users`."""
         return _correlate(
-            self._beams(segment),
+            self._beams(section),
             twiddle_factors(self.instants),
             self._matched,
             users,

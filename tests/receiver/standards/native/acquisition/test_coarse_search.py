@@ -9,7 +9,7 @@ from beamlock.standards.native.acquisition.coarse_search import CoarseSearch
 from beamlock.standards.native.layout import Layout
 from beamlock_tools.simulator import Scene, Simulation, bench_top_config, senders_for
 
-SEGMENT_INSTANTS = 1024
+SECTION_INSTANTS = 1024
 
 
 def back_to_back(config, sending=4, seed=0):
@@ -23,7 +23,7 @@ def back_to_back(config, sending=4, seed=0):
 def test_it_points_at_the_training_block_from_anywhere_before_it(antennas):
     config = bench_top_config(4, antennas)
     waveform, (samples, starts) = config.waveform, back_to_back(config)
-    coarse_search = CoarseSearch(config, Layout(waveform), SEGMENT_INSTANTS)
+    coarse_search = CoarseSearch(config, Layout(waveform), SECTION_INSTANTS)
     narrow = Deferred(
         lambda at, count: samples[at.start : at.stop, :count].copy(), range(len(samples))
     )
