@@ -49,7 +49,7 @@ class Remedy(Generic[State]):
     sign: Callable[[State], Any]
     """A cheap look for the fault that it mends: None or False, or else what it has seen."""
     apply: Callable[[State, Any], State]
-    """From a state and its sign to another. It may change a state only for the better."""
+    """From a state and its sign to another. It may change a state, but must lose no packet."""
     most_tries: float = math.inf
     """For one that gives the same again, however much better the state has become."""
     is_repeatable: bool = False

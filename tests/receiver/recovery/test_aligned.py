@@ -7,10 +7,12 @@ from collections import Counter
 from dataclasses import replace
 
 import pytest
-from msgspec import structs
 
 from beamlock import Receiver
+from beamlock_tools.accuracy.lab_rows import lab_scene
+from beamlock_tools.bench.remedies import with_effort
 from beamlock_tools.simulator import (
+    GainStep,
     NoiseBurst,
     OneRing,
     Scene,
@@ -23,7 +25,7 @@ from beamlock_tools.simulator import (
 
 def received(scene, effort=1.0):
     """The packets of each user that are right, who was heard, and how often each remedy ran."""
-    config = structs.replace(scene.config, sync=structs.replace(scene.config.sync, effort=effort))
+    config = with_effort(scene, effort).config
     samples, truths = Simulation(scene).capture()
     sent = {(user.user, user.payload) for truth in truths for user in truth.users}
     frames = Receiver(config).decode(samples)
@@ -73,6 +75,18 @@ def test_users_pass_beside_one_too_fast(antennas, modulation, code, doppler_hz):
     scene = replace(with_last_sender(config, 27, doppler_hz=doppler_hz), frames=12, seed=3)
     (without, _, _), (passed, _, _) = received(scene, effort=0), received(scene)
     assert without[0] + without[1] < passed[0] + passed[1] == 24
+
+
+def test_no_remedy_costs_a_packet_that_has_passed():
+    scene = lab_scene(paper_config(4, 8), (50, 75, 105, 130), snr_db=24)
+    scene = replace(scene, frames=60, gain_step=GainStep(2))
+    samples, _ = Simulation(scene).capture()
+
+    def packets(effort):
+        receiver = Receiver(with_effort(scene, effort).config)
+        return {u.payload for f in receiver.decode(samples) for u in f.users if u.crc_ok}
+
+    assert all(packets(0) < packets(effort) for effort in (0.1, 0.25))
 
 
 def test_effort_0_makes_no_further_attempt_and_loses_what_they_win():

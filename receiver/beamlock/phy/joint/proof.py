@@ -49,7 +49,8 @@ class Proof:
         return attempt.only([row for row, k in enumerate(channels.users) if k in proven])
 
     def _data_prove(self, user: int, decoded: Decoded) -> bool:
-        size, decoder = decoded.symbols.size, self._decoders[user]
+        decoder = self._decoders[user]
+        size = int(decoder.allocation.is_data.sum())
         if size >= _SYMBOLS_TO_PROVE:
             return decoder.shows_constellation(decoded)
         return size >= _FEW_SYMBOLS and decoder.shows_constellation(decoded, _MARGIN_FOR_FEW)

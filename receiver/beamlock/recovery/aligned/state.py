@@ -66,14 +66,29 @@ class AlignedFrame:
     """Takes the place of the received frame, once that has been mended."""
     gain_span: slice | None = None
     """Where a step of the gain has been undone."""
+    earlier: tuple[DecodedUser, ...] = ()
+    """The users who passed before the attempt began anew. No remedy may cost a packet."""
 
     @property
     def samples(self) -> Samples:
         return self.attempt.frame.samples
 
     @cached_property
+    def passed(self) -> dict[int, DecodedUser]:
+        """By the user's id."""
+        users = (*self.earlier, *self.attempt.users)
+        return {user.equalized.user: user for user in users if user.decoded.contents}
+
+    @property
+    def heard(self) -> list[DecodedUser]:
+        """The users who have passed or are proven, in the grid's order."""
+        proven = self.receiver.proof.proven(self.attempt).users
+        users = {user.equalized.user: user for user in proven} | self.passed
+        return [users[each.id] for each in self.receiver.decoders if each.id in users]
+
+    @cached_property
     def merit(self) -> Merit:
-        return merit_of(self.attempt.users)
+        return merit_of(self.attempt.users)._replace(packets=len(self.passed))
 
     @cached_property
     def failed_rows(self) -> list[int]:
@@ -132,7 +147,8 @@ class AlignedFrame:
     @cached_property
     def failures(self) -> int:
         """Missing users count as one. So does a burst on the training, which spoils the angles."""
-        if count := len(self.failed_rows) + self.is_somebody_missing:
+        count = len(self.failed_rows) + self.is_somebody_missing
+        if count := min(count, len(self.receiver.decoders) - len(self.passed)):
             return count
         blocks = self.receiver.grid.cut(self.samples)
         training, other = blocks[0], blocks[len(blocks) // 2]
@@ -143,14 +159,12 @@ class AlignedFrame:
         offset = self.offset_samples + move
         samples = (self.frame_at or self.received.frame_at)(offset) if move else self.samples
         attempt = self.receiver.begin(samples, basis, noise_power=noise_power)
-        # A packet that has passed stays.
+        # On the same samples, a known packet can be cancelled exactly.
         passed = {user.equalized.user: user for user in self.attempt.users if user.decoded.contents}
         for row, (equalized, decoded) in enumerate(attempt.users):
             if not (decoded.contents or move) and equalized.user in passed:
                 attempt.users[row] = passed[equalized.user]
-        return replace(
-            self, attempt=attempt, offset_samples=offset, is_refined=False, followed_rows=()
-        )
+        return replace(self._anew(attempt), offset_samples=offset)
 
     def with_samples(self, samples: Samples, offset_samples: int = 0) -> Self:
         """From the training block again, of samples that take the place of the frame there."""
@@ -160,8 +174,12 @@ class AlignedFrame:
             return np.roll(samples, offset_samples - offset, axis=0)
 
         attempt = self.receiver.begin(np.ascontiguousarray(samples, np.complex64))
-        fresh = type(self)(self.receiver, self.received, attempt, self.wants_symbols)
-        return replace(fresh, offset_samples=offset_samples, frame_at=frame_at)
+        fresh = self._anew(attempt)
+        return replace(fresh, offset_samples=offset_samples, frame_at=frame_at, gain_span=None)
+
+    def _anew(self, attempt: Attempt) -> Self:
+        earlier = tuple(self.passed.values())
+        return replace(self, attempt=attempt, is_refined=False, followed_rows=(), earlier=earlier)
 
     def refined(self, attempt: Attempt) -> Self:
         return replace(self, attempt=attempt, is_refined=True)

@@ -23,5 +23,4 @@ class JointMethod:
 
     def receive(self, frame_at: FrameAt, budget: Budget, precise: bool) -> Reception:
         best = recover(first_attempt(self._receiver, frame_at, precise), REMEDIES, budget)
-        users = self._receiver.proof.proven(best.attempt).users
-        return Reception(users, best.samples, best.offset_samples)
+        return Reception(best.heard, best.samples, best.offset_samples)
