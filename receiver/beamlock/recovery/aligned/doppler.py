@@ -26,6 +26,8 @@ _TURN_RAD = 0.3
 _DECISION_NOISE = 2.0
 # A delay or direction that is empty in the training block may still come to hold this share.
 _LEAST_SHARE = 0.03
+# A block is decided again through its updated channel, unless that changes few decisions.
+_ROUNDS, _SETTLED_SHARE = 2, 0.02
 # Undoing a smaller gain would only blow up a carrier that holds nothing.
 _LEAST_GAIN = 0.02
 
@@ -62,24 +64,30 @@ def _followed_symbols(state: AlignedFrame, rows: list[int]) -> tuple[Samples, Fl
     taps, link = _TapFilter(fitter.delay_basis, first), _Link(grid, cfos)
     symbols, variances = np.empty_like(known), np.zeros(known[:, 0].shape, np.float32)
     lost_blocks = np.zeros(len(users))
+
+    def decide(seen: Samples, index: int) -> Samples:
+        pairs = zip(seen, allocations, strict=True)
+        points = [nearest_points(own, each.bits_per_symbol) for own, each in pairs]
+        return np.where(is_data[:, index], points, known[:, index])
+
     for index in range(1, len(blocks)):
         noise_power = first.noise_power + taps.predict(grid.times[index] - grid.times[index - 1])
         block, channels = (blocks[index] - first.dc).T, taps.channels
         weights, variance = link.combiners(channels, noise_power)
         turns = np.exp(1j * grid.turn_per_cfo * grid.times[index] * cfos).astype("F")[:, None]
         seen = np.sum(weights * link.spectra(block), axis=1) / turns
-        points = [
-            nearest_points(y, each.bits_per_symbol)
-            for y, each in zip(seen, allocations, strict=True)
-        ]
-        sent = np.where(is_data[:, index], points, known[:, index]) * turns
-        left = link.spectra(block - link.signal(sent, channels))
-        change = taps.update(left * sent.conj()[:, None])
-        # With everyone's decisions cancelled, and through the channel as it is now known.
-        errors = np.sum(weights * (left - change * sent[:, None]), axis=1)
-        symbols[:, index] = sent + errors
+        sent = decide(seen, index)
+        evms = np.sqrt(np.mean(np.abs(seen - sent) ** 2, axis=1))
+        for _ in range(_ROUNDS):
+            left = link.spectra(block - link.signal(sent * turns, channels))
+            change = taps.update(left * (sent * turns).conj()[:, None])
+            # With everyone's decisions cancelled, and through the channel as it is now known.
+            seen = sent + np.sum(weights * (left / turns[:, None] - change * sent[:, None]), axis=1)
+            sent, before = decide(seen, index), sent
+            if np.mean(sent != before) < _SETTLED_SHARE or lost_blocks[rows].min():
+                break
+        symbols[:, index] = seen * turns
         variances += variance / (len(blocks) - 1)
-        evms = np.sqrt(np.mean(np.abs(seen - sent / turns) ** 2, axis=1))
         lost_blocks = (lost_blocks + 1) * (evms > _LOST_EVM * steps)
         if lost_blocks[rows].min() >= _LOST_BLOCKS:
             return None
@@ -151,16 +159,15 @@ class _TapFilter:
 
     def predict(self, blocks: float) -> float:
         """Go on by so many. Returns the power that the error adds at one antenna."""
-        self._trend = predict(self._trend, float(blocks), 0.0, self._wander)
+        self._trend = self._predicted = predict(self._trend, float(blocks), 0.0, self._wander)
         return float(self._trend.variance.sum() / len(self._to_delays) / self._directions.shape[1])
 
     def update(self, surprise: Samples) -> Samples:
-        """From what a block shows beyond `channels`, to how they change."""
-        before = self._trend.value
+        """From what a block shows beyond the predicted channels, to how they change."""
         self._trend = update(
-            self._trend, self._to_directions @ (surprise @ self._to_delays), self._noise
+            self._predicted, self._to_directions @ (surprise @ self._to_delays), self._noise
         )
-        return self._on_carriers(self._trend.value - before)
+        return self._on_carriers(self._trend.value - self._predicted.value)
 
     def _on_carriers(self, taps: Samples) -> Samples:
         channels: Samples = self._directions @ taps @ self._to_carriers
