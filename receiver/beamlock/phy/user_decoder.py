@@ -10,6 +10,7 @@ import numpy as np
 
 from beamlock.dtypes import Doubles, Flags, Floats, Samples
 from beamlock.phy import tracking
+from beamlock.phy.constellation import nearest_points
 from beamlock.phy.equalized import Equalized
 from beamlock.phy.grid import Allocation, ResourceGrid
 from beamlock.phy.link_margin import LinkMargin
@@ -96,7 +97,7 @@ class UserDecoder:
         if foretold > self._track.step**2:  # Noise hides any difference.
             return False
         is_off_grid = error > _FOREIGN_ERROR * foretold
-        if is_off_grid and error > _FOREIGN_ERROR * self._pilot_error(equalized, decoded):
+        if is_off_grid and self._is_further_off_than_pilots(equalized, decoded):
             return True
         for other in self._other_trackers:
             # A smaller constellation, if turned, may lie on the user's own.
@@ -109,20 +110,24 @@ class UserDecoder:
                     return True
         return False
 
-    def _pilot_error(self, equalized: Equalized, decoded: Decoded) -> float:
-        """Their mean squared error, or infinity if they are too few or too far off to tell."""
-        pilots = self._track.pattern.pilots
+    def _is_further_off_than_pilots(self, equalized: Equalized, decoded: Decoded) -> bool:
+        """False too if the pilots are too few, or too far off, to tell."""
+        pilots, is_data = self._track.pattern.pilots, self.allocation.is_data[1:]
         spare = np.count_nonzero(pilots) - len(pilots)
         if spare < _LEAST_PILOTS:
-            return math.inf
+            return False
         # Wrong decisions may have misled the tracker: in each block's phase, and in the gain.
         seen, energy = decoded.symbols * (pilots != 0), np.vdot(pilots, pilots).real
-        gain = np.abs(np.vecdot(pilots, seen)).sum() / energy
-        error = float(np.vdot(seen, seen).real - gain**2 * energy) / spare
-        gain *= np.linalg.norm(equalized.symbols[self.allocation.known[1:] != 0]) / np.linalg.norm(
-            seen
-        )
-        return error if abs(gain - 1) < _MOST_GAIN_ERROR else math.inf
+        turns = np.vecdot(pilots, seen)
+        gain = np.abs(turns).sum() / energy
+        pilot_error = float(np.vdot(seen, seen).real - gain**2 * energy) / spare
+        untracked = np.linalg.norm(equalized.symbols[self.allocation.known[1:] != 0])
+        if not abs(gain * untracked / np.linalg.norm(seen) - 1) < _MOST_GAIN_ERROR:
+            return False
+        data = decoded.symbols[:, : self._active] * (turns.conj() / np.abs(turns) / gain)[:, None]
+        errors = np.abs(data - nearest_points(data, self.allocation.bits_per_symbol)) ** 2 * is_data
+        by_carrier = errors.sum(axis=0)[self._has_data] / is_data.sum(axis=0)[self._has_data]
+        return bool(median(by_carrier) > _FOREIGN_ERROR * pilot_error)
 
     @cached_property
     def _has_data(self) -> Flags:

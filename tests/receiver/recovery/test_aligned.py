@@ -54,6 +54,11 @@ def test_another_modulation_is_reported_and_gets_no_remedy(make_config, configur
     assert tried.total() <= (0 if config.waveform.pilot_spacing else 2)
 
 
+def test_a_tracker_that_slips_is_not_taken_for_another_modulation():
+    passed, _, tried = received(replace(lab_scene(phase_noise_deg=10), frames=100))
+    assert passed.total() == 400 and tried["retrack"] > 0
+
+
 def test_another_code_gets_no_remedy():
     scene = with_last_sender(bench_top_config(3, 8, user={"code": "ldpc"}))
     frames = Receiver(bench_top_config(3, 8)).decode(Simulation(scene).capture()[0])
