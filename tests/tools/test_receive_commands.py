@@ -243,7 +243,7 @@ def test_compile_fills_the_cache_so_that_decode_compiles_nothing(tmp_path):
     settings = os.environ | {"BEAMLOCK_CACHE_DIR": str(tmp_path / "cache")}
     for entry in [*tmp_path.glob("cache/v1/scale_into-*"), *tmp_path.glob("cache/v1/fftw-*")]:
         entry.write_bytes(b"")
-    beamlock("simulate", "air", "--frames=2", "--antennas=8")
+    beamlock("simulate", "air", "--frames=2")
     first, again = beamlock("compile", "air.toml"), beamlock("compile", "air.toml")
     assert "compiled 1 kernels" in first.stdout, first.stderr
     assert "this happens once" in first.stderr

@@ -1,8 +1,6 @@
 """Frames that overlap, over one residual of the samples, and what has been tried on each."""
 
 import math
-
-# An attempt that leaves more than this share of the error power is not worth building on.
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -13,6 +11,7 @@ from beamlock.recovery.loop import Merit
 from beamlock.recovery.overlap.frame import AnyFrame, Medium, ReadSamples
 from beamlock.recovery.overlap.residual import Residual
 
+# An attempt that leaves more than this share of the error power is not worth building on.
 _LEAST_PROGRESS = 0.7
 # A frame in nothing but noise has no better remedy to wait for.
 _LEAST_PROGRESS_ALONE = 0.97

@@ -147,6 +147,8 @@ class BeamlockStandard:
             return frames, True
         if decoder.neighbours(chain):
             return frames, False
+        if is_whole and not may_hide:
+            return frames, True
         frames = self._aligned(samples, first_sample, found, options, budget)
         is_whole, may_hide = verdict(frames)
         return frames, not may_hide if is_whole else found.is_compact

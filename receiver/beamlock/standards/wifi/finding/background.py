@@ -21,7 +21,7 @@ from beamlock.standards.wifi.finding.short_training import LARGEST_POWER
 from beamlock.standards.wifi.finding.whitened_search import in_beams
 from beamlock.standards.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES
 
-SEGMENT_SAMPLES = 128
+SECTION_SAMPLES = 128
 """A probe's length. The shortest pause between two frames holds a whole one."""
 # On air that is nine tenths busy, one stretch in a hundred has no quiet one among so many.
 _PROBES = 64
@@ -55,13 +55,13 @@ class Background(NamedTuple):
 def learn_background(stream: ArrayStream, start: int) -> Background:
     """For the stretch at `start`. A stream's first samples have to stand in for its past."""
     first = max(start - LONGEST_FRAME_SAMPLES, stream.first_sample)
-    settled = max(start, stream.first_sample + _PROBES * SEGMENT_SAMPLES)
+    settled = max(start, stream.first_sample + _PROBES * SECTION_SAMPLES)
     past = at_hand(stream.samples[first - stream.first_sample : settled - stream.first_sample])
-    segments, antennas = len(past) // SEGMENT_SAMPLES, past.shape[1]
-    if not segments:
+    sections, antennas = len(past) // SECTION_SAMPLES, past.shape[1]
+    if not sections:
         return Background(None, math.inf, None, False, settled)
-    probes = past[: segments * SEGMENT_SAMPLES].reshape(segments, SEGMENT_SAMPLES, antennas)
-    probes, step = np.ascontiguousarray(probes), max(segments // _PROBES, 1)
+    probes = past[: sections * SECTION_SAMPLES].reshape(sections, SECTION_SAMPLES, antennas)
+    probes, step = np.ascontiguousarray(probes), max(sections // _PROBES, 1)
     if stream.calibrate:
         joined = probes[::step].reshape(-1, antennas)
         probes, step = stream.calibrate(joined, 0, len(joined)).reshape(-1, *probes.shape[1:]), 1
@@ -82,8 +82,8 @@ def _whitener(probes: Samples) -> Samples:
     if not np.vdot(samples, samples).real < LARGEST_POWER**0.5:
         samples = without_damage(samples)
     samples, beams = in_beams(samples)
-    grams = gram(samples.reshape(len(probes), SEGMENT_SAMPLES, -1))
-    filters = whiteners(grams / np.float32(SEGMENT_SAMPLES - grams.shape[1]), 0.0)
+    grams = gram(samples.reshape(len(probes), SECTION_SAMPLES, -1))
+    filters = whiteners(grams / np.float32(SECTION_SAMPLES - grams.shape[1]), 0.0)
     whitener: Samples = filters[np.log(filters.diagonal(0, 1, 2).real).sum(axis=1).argmax()]
     return whitener if beams is None else beams @ whitener
 

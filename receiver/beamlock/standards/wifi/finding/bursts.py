@@ -15,7 +15,7 @@ from beamlock.dtypes import Floats
 from beamlock.recovery.overlap.frame import ReadSamples
 from beamlock.recovery.overlap.state import merged
 from beamlock.recovery.overlap.stream import MOST_ENERGY, ArrayStream
-from beamlock.standards.wifi.finding.background import SEGMENT_SAMPLES, Background
+from beamlock.standards.wifi.finding.background import SECTION_SAMPLES, Background
 from beamlock.standards.wifi.finding.long_training import REACH_SAMPLES, synchronize
 from beamlock.standards.wifi.finding.short_training import (
     BLOCK_SAMPLES,
@@ -28,17 +28,17 @@ from beamlock.standards.wifi.ppdu.headers import LONGEST_FRAME_SAMPLES
 from beamlock.standards.wifi.reading.preamble import Preamble, read_preamble
 
 SAME_FRAME_SAMPLES = 32
-LOOK_BACK_SAMPLES = LONGEST_FRAME_SAMPLES + -LONGEST_FRAME_SAMPLES % SEGMENT_SAMPLES
+LOOK_BACK_SAMPLES = LONGEST_FRAME_SAMPLES + -LONGEST_FRAME_SAMPLES % SECTION_SAMPLES
 SETTLING_SAMPLES = 2048
 """So long after a burst it is known that no frame begins in the pause: its preamble is over."""
-_PAUSE_SAMPLES = 2 * SEGMENT_SAMPLES
+_PAUSE_SAMPLES = 2 * SECTION_SAMPLES
 # No frame further from a candidate has a training there.
 _NEAR_SAMPLES = 2 * HT_TRAINING_AT + REACH_SAMPLES
-_FIRST_LOOK_BACK_SAMPLES = 16 * SEGMENT_SAMPLES
+_FIRST_LOOK_BACK_SAMPLES = 16 * SECTION_SAMPLES
 # Of the frames before a stretch, only the last few are likely to be on the air still.
 _EARLIER_CANDIDATES = 6
-# A segment is busy this far above the quietest: a share for gains that wander, and standard
-# deviations for the scatter between the quietest and the loudest of some hundred segments.
+# A section is busy this far above the quietest: a share for gains that wander, and standard
+# deviations for the scatter between the quietest and the loudest of some hundred sections.
 _BUSY_SHARE, _BUSY_DEVIATIONS = 0.1, 8.0
 
 
@@ -56,9 +56,9 @@ def find_bursts(
     stream: ArrayStream, background: Background, start: int, stop: int
 ) -> Iterator[Burst]:
     """Of the stretch from `start` to `stop`, with the frames that are on the air as it begins."""
-    first = max(start, stream.first_sample - stream.first_sample % SEGMENT_SAMPLES)
-    first, stop = first - SEGMENT_SAMPLES, min(stop, stream.stop) + SEGMENT_SAMPLES
-    stream, candidates, busy = _scan(stream, background, first, stop + -stop % SEGMENT_SAMPLES)
+    first = max(start, stream.first_sample - stream.first_sample % SECTION_SAMPLES)
+    first, stop = first - SECTION_SAMPLES, min(stop, stream.stop) + SECTION_SAMPLES
+    stream, candidates, busy = _scan(stream, background, first, stop + -stop % SECTION_SAMPLES)
     earlier = _look_back(stream, background, first) if busy and busy[0].start == first else []
     preambles = read_preambles(stream.read, earlier + candidates, [], background.has_interferer)
     preambles = [each for each in preambles if each.stop > first]
@@ -105,7 +105,7 @@ def _repeats(sample: int, preamble: Preamble, reach: int) -> bool:
 def _scan(
     stream: ArrayStream, background: Background, start: int, stop: int
 ) -> tuple[ArrayStream, list[Candidate], list[range]]:
-    """The candidates and the busy spans, from `start` to `stop`: whole segments.
+    """The candidates and the busy spans, from `start` to `stop`: whole sections.
 
     The stream keeps the window, so that reading a frame there costs nothing.
     """
@@ -118,16 +118,16 @@ def _scan(
         level, beams = 1.0, whitener.shape[1]
         more, energies = find_candidates(window, start, whitener)
         candidates += more
-    segments, blocks = (stop - start) // SEGMENT_SAMPLES, SEGMENT_SAMPLES // BLOCK_SAMPLES
-    scale = np.full(blocks, 1 / (SEGMENT_SAMPLES * beams), np.float32)
-    powers: Floats = energies[: segments * blocks].reshape(-1, blocks) @ scale
-    # The probes may all have been busy. Only segments that the stream fills can tell.
-    floors, missing = np.minimum(powers, level), -((start - stream.first_sample) // SEGMENT_SAMPLES)
+    sections, blocks = (stop - start) // SECTION_SAMPLES, SECTION_SAMPLES // BLOCK_SAMPLES
+    scale = np.full(blocks, 1 / (SECTION_SAMPLES * beams), np.float32)
+    powers: Floats = energies[: sections * blocks].reshape(-1, blocks) @ scale
+    # The probes may all have been busy. Only sections that the stream fills can tell.
+    floors, missing = np.minimum(powers, level), -((start - stream.first_sample) // SECTION_SAMPLES)
     floors[: max(missing, 0)] = level
-    margin = _BUSY_SHARE + _BUSY_DEVIATIONS / math.sqrt(SEGMENT_SAMPLES * min(beams, 16))
-    busy = np.zeros(segments + 2, np.bool_)
+    margin = _BUSY_SHARE + _BUSY_DEVIATIONS / math.sqrt(SECTION_SAMPLES * min(beams, 16))
+    busy = np.zeros(sections + 2, np.bool_)
     busy[1:-1] = powers > (1 + margin) * np.minimum.accumulate(floors)
-    edges = (start + SEGMENT_SAMPLES * np.flatnonzero(busy[1:] != busy[:-1])).tolist()
+    edges = (start + SECTION_SAMPLES * np.flatnonzero(busy[1:] != busy[:-1])).tolist()
     return stream, candidates, list(map(range, edges[::2], edges[1::2]))
 
 
@@ -147,15 +147,15 @@ def _look_back(stream: ArrayStream, background: Background, stop: int) -> list[C
 
 
 def _outside(busy: list[range], on_air: list[range]) -> Iterator[range]:
-    """The busy segments that no frame touches. What is there may have begun a little earlier."""
+    """The busy sections that no frame touches. What is there may have begun a little earlier."""
     stops = [span.stop for span in on_air]
     for span in busy:
         start = span.start
         for frame in on_air[bisect_left(stops, start) :]:
             if frame.start >= span.stop:
                 break
-            if frame.start - start >= SEGMENT_SAMPLES:
+            if frame.start - start >= SECTION_SAMPLES:
                 yield range(start - _PAUSE_SAMPLES, frame.start)
-            start = frame.stop + -frame.stop % SEGMENT_SAMPLES
+            start = frame.stop + -frame.stop % SECTION_SAMPLES
         if start < span.stop:
             yield range(start - _PAUSE_SAMPLES, span.stop)
