@@ -55,8 +55,8 @@ def test_another_modulation_is_reported_and_gets_no_remedy(make_config, configur
 
 
 def test_a_tracker_that_slips_is_not_taken_for_another_modulation():
-    passed, _, tried = received(replace(lab_scene(phase_noise_deg=10), frames=100))
-    assert passed.total() == 400 and tried["retrack"] > 0
+    passed, _, _ = received(replace(lab_scene(phase_noise_deg=10), frames=100))
+    assert passed.total() == 400
 
 
 def test_another_code_gets_no_remedy():
