@@ -20,7 +20,11 @@ class Deadline:
         """When the oldest stretch that no worker has begun became ready; infinity if none has."""
         self._waiting_since[0] = waiting_since
 
-    def allows(self, taken_at: float) -> bool:
-        """Whether a worker that took its job at that time may begin another attempt now."""
+    def allows(self, ready_at: float, taken_at: float) -> bool:
+        """Whether a worker may begin another attempt now, in a job that has those times.
+
+        The job's own wait counts too. Else each job would leave a longer one behind it.
+        """
         now, waiting_since = time.monotonic(), self._waiting_since[0]
-        return max(now - taken_at, (now - waiting_since) / _WAITING_SHARE) < self._deadline_s
+        spent_s = now - taken_at + max(taken_at - ready_at, 0) / _WAITING_SHARE
+        return max(spent_s, (now - waiting_since) / _WAITING_SHARE) < self._deadline_s

@@ -239,7 +239,8 @@ class Pipeline:
         job.scope, job.probes = self._scope, self._reporter.wants_probe(job.own_instants)
         if job.scope and (reference := self._collector.sequencer.reference):
             job.antenna_errors = reference.errors
-        self._pool.give(ticket := Ticket(job, ready_at=self._ready_at))
+        job.ready_at = self._ready_at
+        self._pool.give(ticket := Ticket(job))
         self._dealt.append((segment, ticket))
         self._dealt_at = now
 

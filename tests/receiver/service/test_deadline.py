@@ -16,13 +16,14 @@ from support.setups import every_setup
 def test_a_worker_sees_the_deadline_and_a_backlog_that_came_later(monkeypatch):
     monkeypatch.setattr(deadline.time, "monotonic", lambda: 100.0)
     limit = deadline.Deadline(50)
-    assert (limit.allows(99.96), limit.allows(99.94)) == (True, False)
+    assert (limit.allows(99.96, 99.96), limit.allows(99.94, 99.94)) == (True, False)
+    assert (limit.allows(99.98, 99.99), limit.allows(99.96, 99.99)) == (True, False)
     for waiting_since, allows in ((99.98, True), (99.97, False)):
         if (pid := os.fork()) == 0:
             limit.note_backlog(waiting_since)
             os._exit(0)
         os.waitpid(pid, 0)
-        assert limit.allows(100.0) == allows
+        assert limit.allows(100.0, 100.0) == allows
 
 
 @every_setup

@@ -1,5 +1,6 @@
 """Consecutive stretches as a piece of work, and what comes of it."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -47,6 +48,8 @@ class Job:
     """Why the stretches are looked at before they are whole. They will be dealt out again."""
     taken: frozenset[int] = frozenset()
     """Frames that an early job has reported."""
+    ready_at: float = math.inf
+    """When its first stretch was whole."""
     is_resent: bool = False
     """A worker has died or hung over it."""
     failures: Failures = field(default_factory=dict)

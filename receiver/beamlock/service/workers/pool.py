@@ -37,8 +37,6 @@ class Ticket:
 
     job: Job
     outcome: Outcome | None = None
-    ready_at: float = math.inf
-    """When its samples were all there."""
     strikes: Counter[Task | None] | None = None
     """How many workers have died or hung over each task; under None, between tasks."""
 
@@ -98,7 +96,7 @@ class Pool:
     def waiting_since(self) -> float:
         """When the oldest job that no worker has begun became ready; infinity if there is none."""
         queued = [seat.tickets[1] for seat in self._seats if len(seat.tickets) > 1]
-        return min((ticket.ready_at for ticket in (*queued, *self._redo)), default=math.inf)
+        return min((ticket.job.ready_at for ticket in (*queued, *self._redo)), default=math.inf)
 
     def busy_s(self) -> float:
         """The time that all workers have spent on jobs, those under way included."""

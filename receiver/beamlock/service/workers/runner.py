@@ -73,7 +73,7 @@ class JobRunner:
     def _has_time(self) -> bool:
         if self._deadline is None:
             return True
-        return not self._job.is_resent and self._deadline.allows(self._taken_at)
+        return not self._job.is_resent and self._deadline.allows(self._job.ready_at, self._taken_at)
 
     def _receive(self, samples: AnySamples, first_sample: int, stretch: range) -> list[Frame]:
         """The stretch's reports. One odd frame or sample must not end an unattended receiver."""
