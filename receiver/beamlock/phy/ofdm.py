@@ -63,9 +63,10 @@ def _transform(
     slots: Indices1,
 ) -> Samples:
     """A lane takes one antenna of one block, so that few antennas waste none."""
-    size, antennas, values = twiddles.size, samples.shape[1], samples.reshape(-1)
-    if starts.min() - early < first or starts.max() - early + size > first + len(samples):
-        raise IndexError("a block lies outside the samples")
+    size, antennas, values = twiddles.size, samples.shape[1], samples.ravel()
+    for start in starts:
+        if not 0 <= start - early - first <= len(samples) - size:
+            raise IndexError("a block lies outside the samples")
     spectra = np.empty((starts.size, antennas, slots.size + -slots.size % LANES), np.complex64)
     columns = spectra.reshape(-1, spectra.shape[2])
     ramp, phases = np.empty(size, np.complex64), np.zeros(LANES, np.complex64)
@@ -79,7 +80,8 @@ def _transform(
             block, antenna = divmod(column + lane, antennas)
             count = min(antennas - antenna, lanes - lane)
             angle = math.tau * (cfo * early - turn_cfo * starts[block]) / size
-            phases[lane : lane + count] = gain * complex(math.cos(angle), math.sin(angle))
+            for k in range(count):
+                phases[lane + k] = complex(gain * math.cos(angle), gain * math.sin(angle))
             at = (starts[block] - early - first) * antennas + antenna
             if 1 < count < LANES and at + size * antennas + LANES <= values.size:
                 # What a whole vector takes in excess, the next block overwrites.
@@ -110,9 +112,11 @@ def _transform(
 def _join_blocks(blocks: Samples2, starts: Indices1, order: Indices1, cfo: float) -> Samples:
     size, at = blocks.shape[1], 0
     signal = np.empty(starts[order[-1]] + size, np.complex64)
-    step = np.exp(1j * math.tau * cfo / size)
+    step_rad = math.tau * cfo / size
+    step = complex(math.cos(step_rad), math.sin(step_rad))
     for block in order:
-        turn = np.exp(1j * math.tau * cfo / size * (at - starts[block] - (size - 1) / 2))
+        angle = step_rad * (at - starts[block] - (size - 1) / 2)
+        turn = complex(math.cos(angle), math.sin(angle))
         n = (at - starts[block]) % size
         while at < starts[block] + size:
             signal[at] = blocks[block, n] * turn

@@ -129,7 +129,7 @@ def _correlation(channel: Samples, offset: int) -> complex:
             lanes += load(channel, d, antenna + offset) * conj(load(channel, d, antenna))
         for antenna in range(in_vectors, pairs):
             rest += channel[d, antenna + offset] * channel[d, antenna].conjugate()
-    return complex((total(lanes) + rest) / pairs)
+    return complex((total(lanes) + rest) * (1 / pairs))
 
 
 @subkernel
@@ -148,7 +148,7 @@ def _fill_signature(channel: Samples, signature: Samples) -> bool:
     for m in range(antennas):
         signature[m] = 0
     for d in range(dimensions):
-        weight = _inner(channel, d, strongest) / most
+        weight = _inner(channel, d, strongest) * (1 / most)
         allowance -= _inner(channel, d, d).real - most * (weight * weight.conjugate()).real
         if not allowance > 0:
             return False

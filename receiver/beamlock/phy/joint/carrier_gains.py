@@ -138,4 +138,7 @@ def _measure(
                 errors[user, wrapped(at + lane - round(cfos[user]), size)] = gram[
                     user, user, 0, lane
                 ]
-    return gains, unshared, errors, inverses, float(interference.max())
+    worst = 0.0
+    for user in range(count):
+        worst = worst if interference[user] <= worst else interference[user]
+    return gains, unshared, errors, inverses, worst

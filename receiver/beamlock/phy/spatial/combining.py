@@ -54,9 +54,12 @@ def maximum_ratio(channel: Samples2, noise_powers: Floats1) -> tuple[Samples, Fl
 def band_covariances(spectra: Samples3, edges: Indices1) -> Samples:
     """The mean of yᴴ·y on the carriers from edges[b] to edges[b + 1]: [band, antenna, antenna]."""
     blocks, antennas, carriers = spectra.shape
-    out, values = np.empty((edges.size - 1, antennas, antennas), np.complex64), spectra.reshape(-1)
+    out, values = np.empty((edges.size - 1, antennas, antennas), np.complex64), spectra.ravel()
+    widest = 0
+    for band in range(len(out)):
+        widest = max(widest, edges[band + 1] - edges[band])
     # A band's snapshots lie side by side: [antenna, (real, imaginary), snapshot].
-    rows = np.empty((antennas, 2, blocks * (edges[1:] - edges[:-1]).max() + LANES), np.float32)
+    rows = np.empty((antennas, 2, blocks * widest + LANES), np.float32)
     for band in range(len(out)):
         width = edges[band + 1] - edges[band]
         for i in range(antennas):

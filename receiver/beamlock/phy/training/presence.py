@@ -202,8 +202,10 @@ def _score(
                 weight, offset = excess / chance, total(excess)
                 for lag in range(size):
                     profiles[user, lag] = total(weight * load(lag_shares, lag)) - offset
-    profile = np.zeros(size)
-    scale = 1 / math.sqrt(spreads.sum() + 1e-30)
+    profile, spread = np.zeros(size), 1e-30
+    for user in range(users):
+        spread += spreads[user]
+    scale = 1 / math.sqrt(spread)
     for user in range(users):
         sidelobe = 0.0
         for lag in range(size):

@@ -107,10 +107,12 @@ def _form_beams(samples: Samples2, twiddles: Samples1, beams: Floats4) -> tuple[
                 energies += power(load(beams, group, beam))
             means[beam] += total(sums)
             powers[beam] += total(energies)
+    summed = 0.0
     for beam in range(twiddles.size):
         mean = means[beam] * (1 / instants)
         powers[beam] = powers[beam] / instants - mean.real**2 - mean.imag**2
-    return powers, float(powers.sum())
+        summed += powers[beam]
+    return powers, summed
 
 
 @kernel

@@ -22,6 +22,7 @@ from numba.core.environment import Environment
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.runtime.context import NRTContext
+from numba.core.typed_passes import NopythonRewrites
 from numba.extending import intrinsic
 
 from beamlock.simd.jit.signature import fits
@@ -62,6 +63,8 @@ def become_compiler() -> None:
     # These only leave out code that LLVM would throw away.
     type(cpu_target.target_context).create_cfunc_wrapper = lambda *_: None
     NRTContext.get_meminfos = _reference_counts
+    # It fuses arithmetic on whole arrays, which no hot loop has.
+    NopythonRewrites.run_pass = lambda _, state: False
 
 
 def _reference_counts(nrt: Any, builder: Any, kind: Any, value: Any) -> list[tuple[Any, Any]]:

@@ -56,8 +56,11 @@ def noise_level(
         for index in range(low, known):
             comb_levels(samples, first + index * cell, cell, levels[index], work)
         known = low
-        chosen = low + _quietest(levels[low:], cell)
-        starts = first + cell * chosen
+        chosen = _quietest(levels[low:], cell)
+        starts = np.empty_like(chosen)
+        for at in range(chosen.size):
+            chosen[at] += low
+            starts[at] = first + cell * chosen[at]
         if chosen.size >= needed and _is_noise(samples, starts[-needed:], cell, size, prefix):
             noise, row = np.zeros(antennas, np.float32), np.empty(antennas, np.float32)
             for index in chosen:
