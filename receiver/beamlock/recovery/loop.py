@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 PASSES_A_FRAME = 60.0
-"""What a frame may spend at `sync.effort` = 1. More wins nothing in the accuracy tables."""
+"""What a frame may spend at `sync.effort` = 1. More wins next to nothing in any scene."""
 # A remedy that adds no packet, and fewer bits than this for each that fails, has changed nothing.
 _LEAST_GAIN_BITS = 0.03
 
