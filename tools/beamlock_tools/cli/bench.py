@@ -7,12 +7,7 @@ import typer
 def command(
     sections: Annotated[
         list[str] | None,
-        typer.Argument(
-            help="By default: streams speed stages recorded untimed latency memory startup. "
-            "Also: live empty methods numpy peers growth crowds ldpc worst kernels ffts wifi "
-            "cold troubles remedies hopeless overload, or all.",
-            show_default=False,
-        ),
+        typer.Argument(help="What to measure.", show_default=False),
     ] = None,
     config: Annotated[
         Path | None,
@@ -24,7 +19,13 @@ def command(
     quick: Annotated[bool, typer.Option("--quick", help="Short, single runs.")] = False,
     json: Annotated[bool, typer.Option("--json", help="Print the report as JSON.")] = False,
 ) -> None:
-    """Measure speed, latency and memory on this machine, beside their targets."""
+    """Measure speed, latency and memory on this machine, beside their targets.
+
+    Sections by default: streams speed stages recorded untimed latency memory startup.
+
+    Also: live empty methods numpy peers growth crowds ldpc worst kernels ffts wifi cold troubles
+    remedies hopeless overload, or all.
+    """
     import signal
     import sys
 
