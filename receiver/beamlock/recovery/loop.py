@@ -8,10 +8,10 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
-PASSES_A_FRAME = 60.0
-"""What a frame may spend at `sync.effort` = 1. More wins next to nothing in any scene."""
+# What a frame may spend at `sync.effort` = 1. More wins next to nothing in any scene.
+_PASSES_A_FRAME = 60.0
 # A remedy that adds no packet, and fewer bits than this for each that fails, has changed nothing.
 _LEAST_GAIN_BITS = 0.03
 
@@ -66,6 +66,11 @@ class Budget:
     tally: dict[str, tuple[int, int]] = field(default_factory=dict)
     """For each remedy: how often it was tried, and how many packets it won."""
     was_refused: bool = False
+
+    @classmethod
+    def for_frames(cls, count: int, effort: float, may_retry: Callable[[], bool]) -> Self:
+        """The pooled allowance of so many frames."""
+        return cls(_PASSES_A_FRAME * effort * count, may_retry)
 
     def count(self, remedy: str, won: int) -> None:
         tried_before, won_before = self.tally.get(remedy, (0, 0))

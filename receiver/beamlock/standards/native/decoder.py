@@ -11,7 +11,7 @@ from beamlock.dtypes import Samples
 from beamlock.phy.frame_fit import FrameFitter
 from beamlock.phy.training.whitened_beams import is_damaged, without_damage
 from beamlock.phy.user_decoder import UserDecoder
-from beamlock.recovery.loop import PASSES_A_FRAME, Budget
+from beamlock.recovery.loop import Budget
 from beamlock.results import Frame
 from beamlock.standards.native.layout import layout_of
 from beamlock.standards.native.methods import choose_method
@@ -61,7 +61,7 @@ class FrameDecoder:
         """
         first, layout = start - first_sample, self._layout
         if budget is None:
-            budget = Budget(PASSES_A_FRAME * self._config.sync.effort, options.may_retry)
+            budget = Budget.for_frames(1, self._config.sync.effort, options.may_retry)
         training = self._read(samples, first + layout.cyclic_prefix, layout.fft_size)
         # Damage further in shows by its effect, which saves a pass over every frame.
         clean = without_damage if is_damaged(training) else lambda frame: frame

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from beamlock.config import Config
 from beamlock.deferred import AnySamples, at_hand
-from beamlock.recovery.loop import PASSES_A_FRAME, Budget
+from beamlock.recovery.loop import Budget
 from beamlock.results import Frame
 from beamlock.standards.native.acquisition.confirm import DetectedFrame
 from beamlock.standards.native.acquisition.finder import FrameFinder
@@ -103,7 +103,7 @@ class BeamlockStandard:
         verdicts = {f.start: self._admits(options, f.start, end, settled) for f in detections}
         if not any(verdicts.values()):
             return []
-        budget = Budget(PASSES_A_FRAME * self._effort * len(detections), options.may_retry)
+        budget = Budget.for_frames(len(detections), self._effort, options.may_retry)
         best, is_final = self._alone(decoder, chain, options, budget)
         if not is_final:
             best = max(decoder.decode(chain, options, budget), best, key=_packets)

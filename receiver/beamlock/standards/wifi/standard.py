@@ -9,7 +9,7 @@ from beamlock.antennas.clipping import clipped_share
 from beamlock.antennas.window import WindowReader
 from beamlock.config import Config
 from beamlock.deferred import AnySamples, at_hand
-from beamlock.recovery.loop import PASSES_A_FRAME, Budget, recover
+from beamlock.recovery.loop import Budget, recover
 from beamlock.recovery.overlap import OVERLAP_REMEDIES
 from beamlock.recovery.overlap.frame import Medium, ReadSamples
 from beamlock.recovery.overlap.state import Member, Overlap
@@ -128,7 +128,7 @@ class WifiStandard:
         frames = _read(stream.read, burst.preambles, network, options)
         medium = Medium(find, self._listed_users, _SHORTEST_SAMPLES, reported, options.working_on)
         overlap = Overlap(stream.read, medium, frames, _with_lead_in(burst.unexplained, frames))
-        budget = Budget(PASSES_A_FRAME * self._effort * max(len(frames), 1), options.may_retry)
+        budget = Budget.for_frames(max(len(frames), 1), self._effort, options.may_retry)
         if burst.unexplained or any(frame.may_hide_another for frame in frames):
             recover(overlap, OVERLAP_REMEDIES, budget)
 
