@@ -4,7 +4,7 @@ import math
 import mmap
 import time
 
-# First attempts may wait this share of the deadline, so a frame's delay stays under twice it.
+# First attempts may wait this share of the deadline for others' further attempts.
 _WAITING_SHARE = 0.5
 
 
